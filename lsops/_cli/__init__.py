@@ -1,0 +1,5 @@
+"""The ``lsops`` command."""
+
+from .commands import main
+
+__all__ = ["main"]

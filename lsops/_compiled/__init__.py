@@ -1,0 +1,1 @@
+"""How kernels are compiled, vectorized across columns and spread over threads."""

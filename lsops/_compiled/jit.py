@@ -1,0 +1,67 @@
+"""The decorators that hand Python functions to Numba.
+
+Kernels allocate nothing: Python passes in every array. That lets Numba leave out reference
+counting, which makes them quicker to compile and to call.
+"""
+
+from collections.abc import Callable
+from typing import Any, TypeAlias
+
+import numba
+import numpy as np
+from numpy.typing import NDArray
+
+Array: TypeAlias = NDArray[Any]
+Kernel: TypeAlias = Callable[..., Any]
+
+# No flag here lets the compiler assume that values are finite: NaN must stay detectable.
+_FUSED = {"contract"}
+_REORDERED = {"contract", "reassoc", "nsz"}
+
+
+def _decorator(fastmath: set[str], *, entry: bool) -> Callable[[Kernel], Kernel]:
+    options = {
+        "nogil": True,
+        "_nrt": False,
+        "error_model": "numpy",
+        "fastmath": fastmath or False,
+        "no_cfunc_wrapper": True,
+        "no_cpython_wrapper": not entry,
+    }
+
+    def decorate(function: Kernel) -> Kernel:
+        try:
+            return numba.njit(cache=entry, **options)(function)
+        except RuntimeError:  # no directory is writable, so each process compiles for itself
+            return numba.njit(**options)(function)
+
+    return decorate
+
+
+#: A function that Python calls. It releases the GIL and is cached on disk.
+kernel = _decorator(_FUSED, entry=True)
+#: A kernel whose sums may be reordered, so that they vectorize.
+reduction = _decorator(_REORDERED, entry=True)
+#: A step of a kernel. Only compiled code may call it, which halves its compile time.
+step = _decorator(_FUSED, entry=False)
+
+
+def unsigned(indices: Array, bound: int) -> Array:
+    """Return non-negative indices of at most `bound` in the type that kernels read fastest.
+
+    Numba tests every signed index for wraparound, and an unsigned one never.
+    """
+    if bound >= 2**32:
+        return indices.astype(np.uint64)
+    if indices.dtype == np.int32:
+        return indices.view(np.uint32)
+    return indices.astype(np.uint32, copy=False)
+
+
+def plain(array: Any, dtype: Any = None) -> Array:
+    """Return the array contiguous, aligned and writeable, copying only if it is not.
+
+    Any other kind of array would make Numba compile each kernel again.
+    """
+    array = np.asarray(array, dtype, order="C")
+    return array if array.flags.carray else array.copy()

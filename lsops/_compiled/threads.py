@@ -1,0 +1,98 @@
+"""A thread pool for kernels that release the GIL.
+
+Numba's own ``parallel=True`` aborts the process under concurrent callers or after ``fork``.
+"""
+
+import operator
+import os
+import threading
+from collections.abc import Callable, Iterator, Sequence
+from contextlib import contextmanager
+from contextvars import ContextVar
+from queue import SimpleQueue
+from typing import Any
+
+_requested: ContextVar[int | None] = ContextVar("workers", default=None)
+
+
+def _cores() -> int:
+    if hasattr(os, "sched_getaffinity"):
+        return len(os.sched_getaffinity(0))
+    return os.cpu_count() or 1
+
+
+def available() -> int:
+    """Return the number of threads that the current call may use."""
+    if (workers := _requested.get()) is not None:
+        return workers
+    # joblib and cluster schedulers set this to keep their processes from crowding each other.
+    limit = os.environ.get("OMP_NUM_THREADS", "")
+    return min(_cores(), int(limit)) if limit.isdigit() and int(limit) > 0 else _cores()
+
+
+@contextmanager
+def using(workers: int | None) -> Iterator[None]:
+    """Apply a ``workers=`` argument to all that runs inside; negatives count back from all."""
+    if workers is None:
+        yield
+        return
+    try:
+        count = operator.index(workers)
+    except TypeError:
+        raise TypeError(f"workers must be an integer or None, got {workers!r}") from None
+    if count == 0 or count < -_cores():
+        raise ValueError(f"workers must be positive, or from -1 to -{_cores()}, got {count}")
+    token = _requested.set(count if count > 0 else _cores() + 1 + count)
+    try:
+        yield
+    finally:
+        _requested.reset(token)
+
+
+class _Pool:
+    """Daemon threads on one queue: a third of the latency of `concurrent.futures`."""
+
+    def __init__(self) -> None:
+        self.reset()
+
+    def reset(self) -> None:
+        self.tasks: SimpleQueue[tuple[Callable[[], Any], SimpleQueue[Any]]] = SimpleQueue()
+        self.size = 0
+        self.growing = threading.Lock()
+
+    def grow(self, size: int) -> None:
+        with self.growing:
+            while self.size < size:
+                threading.Thread(target=self._serve, name="lsops", daemon=True).start()
+                self.size += 1
+
+    def _serve(self) -> None:
+        while True:
+            self._attempt(*self.tasks.get())
+
+    @staticmethod
+    def _attempt(task: Callable[[], Any], outcomes: SimpleQueue[Any]) -> None:
+        try:
+            task()
+        except BaseException as error:
+            outcomes.put(error)
+        else:
+            outcomes.put(None)
+
+
+_pool = _Pool()
+if hasattr(os, "register_at_fork"):
+    os.register_at_fork(after_in_child=_pool.reset)  # a child inherits no threads
+
+
+def run(tasks: Sequence[Callable[[], Any]]) -> None:
+    """Run the tasks side by side, the first on this thread. They must not call `run`."""
+    if _pool.size < len(tasks) - 1:
+        _pool.grow(len(tasks) - 1)
+    outcomes: SimpleQueue[BaseException | None] = SimpleQueue()
+    for task in tasks[1:]:
+        _pool.tasks.put((task, outcomes))
+    tasks[0]()
+    for error in [outcomes.get() for _ in tasks[1:]]:
+        if error is not None:
+            raise error

@@ -1,0 +1,1 @@
+"""Arrays in, factors out. Nothing here knows of `LinearOperator`."""

@@ -1,0 +1,124 @@
+"""CGLS (Hestenes and Stiefel, 1952): conjugate gradients that recur the residual ``b − Ax``."""
+
+import math
+from collections.abc import Callable
+from typing import Any
+
+import numpy as np
+
+from .._compiled import threads
+from .._compiled.jit import Array, kernel
+from .._compiled.lanes import bind
+from .._compiled.vectors import column_dots, column_norms
+from .._operators.base import DECAY, GAIN, SQUARES, blend
+from .driver import DEFAULT_CONLIM, Method, Settings, run
+from .monitor import Watch
+from .problem import Problem
+from .results import Result, State
+from .space import (
+    NORMALIZER,
+    Q_SQUARES,
+    STRIDE,
+    TURN,
+    V_SQUARES,
+    WEIGHT,
+    Space,
+    add_variance,
+    freeze,
+    move,
+)
+from .stopping import RUNNING, advance_estimates
+
+
+def cgls(
+    A: Any,
+    b: Any,
+    damp: float = 0.0,
+    atol: float = 1e-6,
+    btol: float = 1e-6,
+    conlim: float = DEFAULT_CONLIM,
+    iter_lim: int | None = None,
+    show: bool = False,
+    calc_var: bool = False,
+    x0: Any = None,
+    *,
+    M: Any = None,
+    callback: Callable[[State], Any] | None = None,
+    history: bool = False,
+    progress: bool = False,
+    dtype: Any = None,
+    workers: int | None = None,
+) -> Result:
+    """Solve ``min ‖Ax − b‖² + damp²‖x − x0‖²`` by conjugate gradients for least squares.
+
+    In exact arithmetic its iterates and estimates are those of `lsqr`, whose arguments it takes
+    and whose result it returns. It reads a stored matrix twice in each iteration, not once.
+
+    Examples
+    --------
+    >>> import lsops
+    >>> lsops.cgls([[1, 0], [1, 1], [1, 2]], [1, 2, 4]).x.round(4)
+    array([0.8333, 1.5   ])
+    """
+    settings = Settings(atol, btol, conlim, iter_lim)
+    with threads.using(workers):
+        problem = Problem(A, b, damp, x0, M, dtype)
+        watch = Watch(show, callback, history, progress)
+        return Result(run(start(problem, calc_var), settings, 2 * problem.A.shape[1], watch))
+
+
+def start(problem: Problem, calc_var: bool = False) -> Method:
+    """Set up the iteration. H is the usual direction p, divided by the norm of the gradient."""
+    space = Space(problem, stack=True)
+    control, status, a_scale = space.control, space.status, problem.a_scale
+    theta = np.zeros(status.size)
+
+    def descend() -> None:
+        image = space.A._forward(space.H)
+        rho = a_scale * column_norms(image)
+        _choose_stride(status, control, rho, a_scale)
+        bind(blend, (), space.U, image, control)()
+        np.multiply(space.A._backward(space.U), a_scale, out=space.Q)
+        control[Q_SQUARES] = control[V_SQUARES] = column_dots(space.Q, space.Q)
+        if problem.M is not None:
+            space.precondition()
+        _choose_turn(status, control, rho, theta, column_dots(space.H, space.Q))
+
+    calls: list[Callable[[], Any]] = [descend]
+    var = np.zeros(space.X.shape) if calc_var else None
+    if var is not None:
+        calls.append(bind(add_variance, (), var, space.H, control))
+    calls.append(bind(move, (), space.X, space.H, space.V, control))
+    return Method("cgls", space, calls, var)
+
+
+@kernel
+def _choose_stride(status: Array, control: Array, rho: Array, a_scale: float) -> None:
+    for j in range(status.size):
+        freeze(control, j)
+        if status[j].istop == RUNNING and rho[j] != 0:
+            control[WEIGHT, j] = rho[j] ** -2
+            control[STRIDE, j] = status[j].arnorm / rho[j] ** 2
+            control[GAIN, j], control[DECAY, j] = -a_scale * control[STRIDE, j], -1.0
+
+
+@kernel
+def _choose_turn(status: Array, control: Array, rho: Array, theta: Array, slope: Array) -> None:
+    for j in range(status.size):
+        column = status[j]
+        if column.istop != RUNNING:
+            continue
+        if rho[j] == 0:
+            column.stalled = True
+            continue
+        arnorm = math.sqrt(control[V_SQUARES, j])
+        turn = -arnorm / column.arnorm
+        control[TURN, j], control[NORMALIZER, j] = turn, 0.0 if arnorm == 0 else 1 / arnorm
+        # θ and ρ are a column of LSQR's R, which is as long as that column of its B.
+        growth, theta[j] = math.hypot(theta[j], rho[j]), rho[j] * turn
+        advance_estimates(column, rho[j], growth, 0.0, control[STRIDE, j], turn)
+        # An exact step leaves no slope. If much is left, the gradient is rounding noise, and
+        # going on would make the iteration diverge.
+        column.stalled = abs(slope[j]) > column.arnorm / 2
+        column.rnorm, column.arnorm = math.sqrt(control[SQUARES, j]), arnorm
+        column.gradient = math.sqrt(control[Q_SQUARES, j])

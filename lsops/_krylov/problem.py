@@ -1,0 +1,131 @@
+"""A solver's arguments, checked and rescaled so that every vector has a norm near 1."""
+
+import math
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from .._compiled.jit import Array
+from .._compiled.vectors import column_norms, unit_scale
+from .._errors import NumericalError
+from .._operators import checks
+from .._operators.base import Operator
+from .._operators.composite import residual_sweep
+from .._operators.convert import as_operator
+from .._operators.probing import Probe, probe
+from ..precond._base import AnyPreconditioner
+from ..precond._chain import build
+
+
+class Norms(NamedTuple):
+    """The norms of ``r = b − Ax``, ``[r; damp·(x − x0)]``, the gradient and x, by column."""
+
+    r1norm: Array
+    r2norm: Array
+    arnorm: Array
+    xnorm: Array
+
+
+class Problem:
+    """``min ‖Ax − b‖² + damp²‖x − x0‖²`` for each column of b.
+
+    The solvers work with ``a_scale * A`` and ``b_scale * b``. Both factors are powers of two,
+    so the iterates do not depend on the units of the data, and no square overflows.
+    """
+
+    def __init__(self, A: Any, b: Any, damp: float, x0: Any, M: Any, dtype: Any) -> None:
+        source, given = A, as_operator(A)
+        m, n = given.shape
+        b = checks.columns(b, "b", m, "rows of A")
+        k = b.shape[1]
+        if x0 is not None:
+            x0 = checks.columns(x0, "x0", n, "columns of A")
+            if x0.shape[1] not in (1, k):
+                raise ValueError(f"x0 must have 1 column or {k} like b, got shape {x0.shape}")
+        self.damp = checks.nonnegative(damp, "damp")
+        precision = _precision(dtype)
+        self.A: Operator = given._in_precision(precision)
+        self.M: AnyPreconditioner | None = None
+        if M is not None:
+            self.M = build(M, source, self.A, self.damp)
+
+        is_complex = any(
+            part is not None and part.dtype.kind == "c" for part in (given, b, x0, self.M)
+        )
+        if is_complex and dtype is not None and precision.kind != "c":
+            raise TypeError(f"the problem is complex, so dtype must be too, got {precision}")
+        self.dtype = np.promote_types(precision, np.complex64) if is_complex else precision
+
+        known = self.A._frobenius()
+        size, self.mismatch = (
+            probe(self.A, checks.generator(None)) if known is None else Probe(known, 0)
+        )
+        if not math.isfinite(size):
+            raise overflow(0)
+        size = math.hypot(size, self.damp * math.sqrt(n))
+        self.a_scale = float(unit_scale(size))
+        self.anorm = self.a_scale * size
+        #: An operator of single precision limits the accuracy, whatever the vectors hold.
+        self.eps = float(max(np.finfo(self.dtype).eps, np.finfo(self.A.dtype).eps))
+        self._scale_vectors(b, x0)
+
+    def _scale_vectors(self, b: Array, x0: Array | None) -> None:
+        sizes = column_norms(b)
+        if x0 is None:
+            self.b_scale = unit_scale(sizes)
+        else:
+            self.b_scale = unit_scale(np.maximum(sizes, column_norms(x0) / self.a_scale))
+        self.bnorm = sizes * self.b_scale
+        self.b = (b * self.b_scale).astype(self.dtype, copy=False)
+        self.x0 = None
+        if x0 is not None:
+            self.x0 = _ldexp(x0, self.b_scale, self.a_scale).astype(self.dtype, copy=False)
+
+    def correction(self, X: Array) -> Array:
+        """Return ``X − x0``."""
+        return X if self.x0 is None else X - self.x0
+
+    def measure(self, X: Array) -> Norms:
+        """Return the norms at the scaled iterate X, from a fresh residual."""
+        R = self.b.copy()
+        gradient = self.a_scale * residual_sweep(self.A, X, R, self.a_scale)
+        r2norm = r1norm = column_norms(R)
+        if self.damp:
+            damp, correction = self.a_scale * self.damp, self.correction(X)
+            gradient -= damp * damp * correction
+            r2norm = np.hypot(r1norm, damp * column_norms(correction))
+        return Norms(r1norm, r2norm, column_norms(gradient), column_norms(X))
+
+    def unscale(self, X: Array) -> Array:
+        """Return a scaled iterate, or its norms, in the user's units."""
+        return _ldexp(X, self.a_scale, self.b_scale)
+
+    def unscale_norms(self, norms: Norms) -> Norms:
+        """Return norms in the user's units, where they may overflow to infinity."""
+        with np.errstate(over="ignore", under="ignore"):
+            return Norms(
+                norms.r1norm / self.b_scale,
+                norms.r2norm / self.b_scale,
+                norms.arnorm / self.b_scale / self.a_scale,
+                self.unscale(norms.xnorm),
+            )
+
+
+def _ldexp(X: Array, multiplier: Any, divisor: Any) -> Array:
+    """Return ``X * multiplier / divisor`` for powers of two whose ratio may be out of range."""
+    exponent = np.frexp(multiplier)[1] - np.frexp(divisor)[1]
+    half = exponent // 2
+    with np.errstate(over="ignore", under="ignore", invalid="ignore"):
+        return X * np.ldexp(1.0, half) * np.ldexp(1.0, exponent - half)
+
+
+def _precision(dtype: Any) -> np.dtype[Any]:
+    precision = np.dtype(np.float64 if dtype is None else dtype)
+    if precision.char not in "fdFD":
+        raise TypeError(f"dtype must be float32, float64, complex64 or complex128, got {precision}")
+    return precision.newbyteorder("=")
+
+
+def overflow(itn: int) -> NumericalError:
+    """Word the error for a NaN or infinity that finite data led to."""
+    return NumericalError(f"the arithmetic overflowed at iteration {itn}; rescale A or M")

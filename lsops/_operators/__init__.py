@@ -1,0 +1,1 @@
+"""Input checks, and the operators that everything else computes with."""

@@ -1,0 +1,209 @@
+"""Operators made of other operators."""
+
+import itertools
+import math
+from collections.abc import Iterable
+from typing import Any
+
+import numpy as np
+import scipy.sparse as sp
+from scipy.sparse.linalg import LinearOperator
+
+from .._compiled.jit import Array, reduction
+from .._compiled.lanes import bind, load, real_dot, store, zero
+from . import checks
+from .base import DECAY, GAIN, SQUARES, Operator, Sweep, accumulate
+from .convert import as_operator
+
+
+def vstack(blocks: Iterable[Any]) -> LinearOperator:
+    """Stack matrices and operators by rows, without copying them.
+
+    Parameters
+    ----------
+    blocks : sequence
+        Anything that `operator` takes, all with the same number of columns.
+
+    Returns
+    -------
+    LinearOperator
+
+    Examples
+    --------
+    >>> import lsops
+    >>> lsops.vstack([[[1, 2]], [[3, 4]]]) @ [1, 1]
+    array([3., 7.])
+    """
+    if sp.issparse(blocks) or not isinstance(blocks, Iterable):
+        raise TypeError(f"blocks must be a list of matrices, got a {type(blocks).__name__}")
+    operators = [as_operator(block, f"blocks[{i}]") for i, block in enumerate(blocks)]
+    if not operators:
+        raise ValueError("blocks must hold at least one matrix")
+    for i, block in enumerate(operators):
+        if block.shape[1] != operators[0].shape[1]:
+            raise ValueError(
+                f"blocks[{i}] must have {operators[0].shape[1]} columns like blocks[0], "
+                f"got shape {block.shape}"
+            )
+    return Stacked(operators)
+
+
+def damped(A: Any, damp: float) -> LinearOperator:
+    """Return the (m + n)×n operator ``[A; damp·I]``.
+
+    Parameters
+    ----------
+    A : matrix or operator
+        Anything that `operator` takes.
+    damp : float
+        Non-negative.
+
+    Returns
+    -------
+    LinearOperator
+
+    Examples
+    --------
+    >>> import lsops
+    >>> lsops.damped([[1, 2]], 0.5) @ [2, 4]
+    array([10.,  1.,  2.])
+    """
+    A = as_operator(A)
+    return Stacked([A, ScaledIdentity(A.shape[1], checks.nonnegative(damp, "damp"), A.dtype)])
+
+
+def normal(A: Any, damp: float = 0) -> LinearOperator:
+    """Return the Hermitian n×n operator ``AᴴA + damp²I``, without forming it.
+
+    Parameters
+    ----------
+    A : matrix or operator
+        Anything that `operator` takes.
+    damp : float, optional
+        Non-negative.
+
+    Returns
+    -------
+    LinearOperator
+
+    Examples
+    --------
+    >>> import lsops
+    >>> lsops.normal([[1, 2]], damp=1) @ [1, 0]
+    array([2., 2.])
+    """
+    return Normal(with_damping(as_operator(A), checks.nonnegative(damp, "damp")))
+
+
+def with_damping(A: Operator, damp: float) -> Operator:
+    """Return ``[A; damp·I]``, or A itself if `damp` is zero."""
+    return damped(A, damp) if damp else A
+
+
+class Stacked(Operator):
+    """Operators one above another."""
+
+    def __init__(self, blocks: list[Operator]) -> None:
+        cuts = [0, *itertools.accumulate(block.shape[0] for block in blocks)]
+        dtype = np.result_type(*[block.dtype for block in blocks])
+        super().__init__(dtype, (cuts[-1], blocks[0].shape[1]))
+        self._blocks = list(zip(blocks, map(slice, cuts, cuts[1:]), strict=True))
+
+    def _forward(self, X: Array) -> Array:
+        return np.concatenate([block._forward(X) for block, _ in self._blocks])
+
+    def _backward(self, Y: Array) -> Array:
+        parts = (block._backward(Y[rows]) for block, rows in self._blocks)
+        total = next(parts)
+        for part in parts:
+            bind(accumulate, (), total, part)()
+        return total
+
+    def _sweep(self, V: Array, U: Array, Z: Array, control: Array) -> Sweep:
+        sweeps = [block._sweep(V, U[rows], Z, control) for block, rows in self._blocks]
+        return lambda: [sweep() for sweep in sweeps]
+
+    def _entries(self) -> Any:
+        parts = [block._entries() for block, _ in self._blocks]
+        return None if any(part is None for part in parts) else sp.vstack(parts, format="csr")
+
+    def _frobenius(self) -> float | None:
+        norms = [size for block, _ in self._blocks if (size := block._frobenius()) is not None]
+        return math.hypot(*norms) if len(norms) == len(self._blocks) else None
+
+    def _in_precision(self, model: np.dtype[Any]) -> Operator:
+        return Stacked([block._in_precision(model) for block, _ in self._blocks])
+
+
+class ScaledIdentity(Operator):
+    """A real multiple of the identity."""
+
+    def __init__(self, n: int, factor: float, model: np.dtype[Any]) -> None:
+        super().__init__(np.finfo(model).dtype, (n, n))
+        self._factor = factor
+
+    def _forward(self, X: Array) -> Array:
+        return self._factor * X
+
+    _backward = _forward
+
+    def _sweep(self, V: Array, U: Array, Z: Array, control: Array) -> Sweep:
+        return bind(_sweep_identity, (self._factor,), V, U, Z, control)
+
+    def _entries(self) -> Any:
+        return self._factor * sp.eye_array(self.shape[0], dtype=self.dtype, format="csr")
+
+    def _frobenius(self) -> float:
+        return self._factor * math.sqrt(self.shape[0])
+
+    def _in_precision(self, model: np.dtype[Any]) -> Operator:
+        return ScaledIdentity(self.shape[0], self._factor, model)
+
+
+class Product(Operator):
+    """One operator applied after another."""
+
+    def __init__(self, left: Operator, right: Operator) -> None:
+        super().__init__(np.promote_types(left.dtype, right.dtype), (left.shape[0], right.shape[1]))
+        self._left, self._right = left, right
+
+    def _forward(self, X: Array) -> Array:
+        return self._left._forward(self._right._forward(X))
+
+    def _backward(self, Y: Array) -> Array:
+        return self._right._backward(self._left._backward(Y))
+
+
+class Normal(Operator):
+    """The product of an operator's adjoint with the operator, in one pass over its rows."""
+
+    def __init__(self, A: Operator) -> None:
+        super().__init__(A.dtype, (A.shape[1], A.shape[1]))
+        self._A = A
+
+    def _forward(self, X: Array) -> Array:
+        return residual_sweep(self._A, X, np.zeros((self._A.shape[0], X.shape[1]), X.dtype), -1.0)
+
+    _backward = _forward
+
+    def _adjoint(self) -> Operator:
+        return self
+
+
+def residual_sweep(A: Operator, X: Array, R: Array, gain: float = 1.0) -> Array:
+    """Do ``R -= gain * (A @ X)`` and return ``A.H @ R``."""
+    Z, control = np.zeros_like(X), np.zeros((3, X.shape[1]))
+    control[GAIN], control[DECAY] = -gain, -1.0
+    A._sweep(X, R, Z, control)()
+    return Z
+
+
+@reduction
+def _sweep_identity(factor: float, v: Array, u: Array, z: Array, control: Array) -> None:
+    gain, decay, squares = factor * load(control, GAIN), load(control, DECAY), zero(control)
+    for i in range(u.size):
+        entry = gain * load(v, i) - decay * load(u, i)
+        store(u, i, entry)
+        squares += real_dot(entry, entry)
+        store(z, i, load(z, i) + factor * entry)
+    store(control, SQUARES, load(control, SQUARES) + squares)

@@ -1,0 +1,176 @@
+"""A sparse matrix on compiled kernels."""
+
+import itertools
+import math
+from typing import Any
+
+import numpy as np
+import scipy.sparse as sp
+
+from .._compiled import threads
+from .._compiled.jit import Array, kernel, plain, unsigned
+from .._compiled.lanes import bind, load, real_dot, store, zero
+from .._compiled.loops import span
+from .._compiled.vectors import norm
+from . import checks
+from .base import DECAY, GAIN, SQUARES, Operator, Sweep
+
+# Waking a thread costs about as much as multiplying by this many entries.
+_ENTRIES_PER_THREAD = 60_000
+
+
+class SparseMatrix(Operator):
+    """A matrix held by rows. It shares the arrays of a CSR matrix where it can."""
+
+    def __init__(self, A: Any, name: str = "A") -> None:
+        dtype = checks.float_type(A.dtype, name)
+        A = checks.checked_sparse(A, name)
+        if A.format != "csr":
+            # The cast comes first, since summing duplicates could overflow a small integer type.
+            A = (A if A.dtype == dtype else _retyped(A, dtype)).tocsr()
+        super().__init__(dtype, A.shape)
+        nnz = int(A.indptr[-1])
+        self._indptr = unsigned(plain(A.indptr), nnz)
+        self._indices = unsigned(plain(A.indices[:nnz]), A.shape[1])
+        self._data = plain(A.data[:nnz], dtype)
+        self._norm = norm(self._data)
+        if not math.isfinite(self._norm) and not np.isfinite(self._data).all():
+            first = np.argmin(np.isfinite(self._data))
+            row = np.searchsorted(self._indptr, first, side="right") - 1
+            checks.refuse_nonfinite(name, self._data[first], (row, self._indices[first]))
+
+    def _as_csr(self, data: Array) -> Any:
+        signed = [
+            index.view(np.int32) if max(data.size, *self.shape) < 2**31 else index.astype(np.int64)
+            for index in (self._indices, self._indptr)
+        ]
+        return sp.csr_array((data, *signed), self.shape)
+
+    def _entries(self) -> Any:
+        A = self._as_csr(self._data)
+        if not A.has_canonical_format:
+            A = A.copy()
+            A.sum_duplicates()
+        return A
+
+    def _frobenius(self) -> float:
+        return self._norm
+
+    def _in_precision(self, model: np.dtype[Any]) -> Operator:
+        dtype = checks.with_precision(self.dtype, model)
+        if dtype == self.dtype:
+            return self
+        return SparseMatrix(self._as_csr(checks.cast(self._data, dtype, "A")))
+
+    def _shares(self, k: int, *, scatters: bool) -> list[tuple[slice, tuple[Array, ...]]]:
+        """Split the rows evenly among threads; return each share's rows and CSR arrays."""
+        (m, n), nnz = self.shape, self._data.size
+        count = (nnz + m) * min(k, 4) // _ENTRIES_PER_THREAD
+        if scatters:  # each thread then fills a vector of its own, which has to be added in
+            count = min(count, (nnz + m) // (2 * n + 1))
+        cuts = [0, m]
+        if count > 1 and (count := min(count, threads.available())) > 1:
+            targets = (np.arange(1, count) * (nnz // count)).astype(self._indptr.dtype)
+            cuts[1:1] = np.searchsorted(self._indptr, targets).tolist()
+        return [
+            (slice(first, last), (self._indptr[first : last + 1], self._indices, self._data))
+            for first, last in itertools.pairwise(cuts)
+        ]
+
+    def _forward(self, X: Array) -> Array:
+        Y = np.empty((self.shape[0], X.shape[1]), X.dtype)
+        shares = self._shares(X.shape[1], scatters=False)
+        threads.run([bind(_gather, csr, X, Y[rows]) for rows, csr in shares])
+        return Y
+
+    def _backward(self, Y: Array) -> Array:
+        shares = self._shares(Y.shape[1], scatters=True)
+        parts = [np.zeros((self.shape[1], Y.shape[1]), Y.dtype) for _ in shares]
+        threads.run(
+            [bind(_scatter, csr, Y[rows], X) for (rows, csr), X in zip(shares, parts, strict=True)]
+        )
+        for part in parts[1:]:
+            bind(_drain, (), parts[0], part)()
+        return parts[0]
+
+    def _sweep(self, V: Array, U: Array, Z: Array, control: Array) -> Sweep:
+        (rows, csr), *others = self._shares(V.shape[1], scatters=True)
+        tasks = [bind(_sweep_rows, csr, V, U[rows], Z, control, control[SQUARES:])]
+        merges = []
+        for rows, csr in others:
+            part, squares = np.zeros_like(Z), np.zeros_like(control[:1])
+            tasks.append(bind(_sweep_rows, csr, V, U[rows], part, control, squares))
+            merges.append(bind(_drain, (), Z, part))
+            merges.append(bind(_drain, (), control[SQUARES : SQUARES + 1], squares))
+
+        def sweep() -> None:
+            threads.run(tasks)
+            for merge in merges:
+                merge()
+
+        return sweep if others else tasks[0]
+
+
+def _retyped(A: Any, dtype: np.dtype[Any]) -> Any:
+    if A.format == "coo":  # its astype would sum duplicates first
+        return sp.coo_array((A.data.astype(dtype), A.coords), A.shape)
+    return A.astype(dtype)
+
+
+@kernel
+def _gather(indptr: Array, indices: Array, data: Array, x: Array, y: Array) -> None:
+    for i in range(y.size):
+        total = zero(y)
+        for p in span(indptr[i], indptr[i + 1]):
+            total += data[p] * load(x, indices[p])
+        store(y, i, total)
+
+
+@kernel
+def _scatter(indptr: Array, indices: Array, data: Array, y: Array, x: Array) -> None:
+    for i in range(y.size):
+        weight = load(y, i)
+        for p in span(indptr[i], indptr[i + 1]):
+            j = indices[p]
+            store(x, j, load(x, j) + data[p].conjugate() * weight)
+
+
+@kernel
+def _sweep_rows(
+    indptr: Array,
+    indices: Array,
+    data: Array,
+    v: Array,
+    u: Array,
+    z: Array,
+    control: Array,
+    out: Array,
+) -> None:
+    """Finish each entry of u and scatter it back while its row is still in the cache."""
+    gain, decay, squares = load(control, GAIN), load(control, DECAY), zero(control)
+    for i in range(u.size):
+        start, stop = indptr[i], indptr[i + 1]
+        if stop - start == 2:  # differences and two-way designs, where loops would cost double
+            j, k, a, b = indices[start], indices[start + 1], data[start], data[start + 1]
+            entry = gain * (a * load(v, j) + b * load(v, k)) - decay * load(u, i)
+            store(z, j, load(z, j) + a.conjugate() * entry)
+            store(z, k, load(z, k) + b.conjugate() * entry)
+        else:
+            total = zero(v)
+            for p in span(start, stop):
+                total += data[p] * load(v, indices[p])
+            entry = gain * total - decay * load(u, i)
+            for p in span(start, stop):
+                j = indices[p]
+                store(z, j, load(z, j) + data[p].conjugate() * entry)
+        store(u, i, entry)
+        squares += real_dot(entry, entry)
+    store(out, 0, load(out, 0) + squares)
+
+
+@kernel
+def _drain(total: Array, part: Array) -> None:
+    """Move `part` into `total`, leaving zeros."""
+    for i in range(total.size):
+        store(total, i, load(total, i) + load(part, i))
+        store(part, i, zero(part))

@@ -1,0 +1,143 @@
+"""The reading of ``M=``, and preconditioners applied one after another."""
+
+import numbers
+from typing import Any
+
+import numpy as np
+import scipy.sparse as sp
+
+from .._compiled.jit import Array
+from .._operators import checks
+from .._operators.base import Operator
+from .._operators.composite import Product, with_damping
+from .._operators.convert import NeedsEntriesError, as_operator
+from .._operators.probing import adjoint_tolerance, not_adjoint, probe
+from ._base import BUILDERS, AdoptedInverse, AnyPreconditioner, NormalPreconditioner, Preconditioner
+from ._diagonal import Diagonal
+
+
+def chain(A: Any, *stages: Any, damp: float = 0.0) -> Preconditioner | NormalPreconditioner:
+    """Compose preconditioners, building each for the matrix as the earlier ones leave it.
+
+    Parameters
+    ----------
+    A : matrix or operator
+    *stages
+        Anything that ``M=`` takes. The first builder is called as ``builder(A, damp=damp)``,
+        and each later one as ``builder([A; damp·I] @ P, damp=0.0)`` for the product P so far.
+        That has entries only while every earlier stage is `diagonal` or a matrix.
+    damp : float, optional
+        The damping that the solver will use.
+
+    Returns
+    -------
+    Preconditioner or NormalPreconditioner
+        The product of the stages. Only the last may be a `NormalPreconditioner`, and then the
+        result is one.
+
+    Examples
+    --------
+    >>> import lsops
+    >>> A, b, _ = lsops.gallery.surface(scale=0.01)
+    >>> lsops.lsqr(A, b, M=lsops.precond.chain(A, "ssor", "diagonal")).converged
+    True
+    """
+    return build(list(stages), A, as_operator(A), checks.nonnegative(damp, "damp"))
+
+
+def build(M: Any, source: Any, A: Operator, damp: float) -> Any:
+    """Read ``M=``. The user's builders get `source`, the object that A was made from."""
+    stages = _flatten(M)
+    if not stages:
+        return Diagonal(np.ones(A.shape[1]), A.dtype)
+    P = _stage(stages[0], A if isinstance(stages[0], str) else source, A.shape[1], damp)
+    for stage in stages[1:]:
+        if isinstance(P, NormalPreconditioner):
+            raise ValueError(
+                f"the stage {P._label} has only the normal form, so it must be last in a chain"
+            )
+        following = _later_stage(stage, with_damping(A, damp), P)
+        is_normal = isinstance(following, NormalPreconditioner)
+        P = (_NormalChain if is_normal else _Chain)(P, following)
+    return P
+
+
+def _flatten(M: Any) -> list[Any]:
+    if M is None:
+        return []
+    if not isinstance(M, list | tuple) or (len(M) > 0 and all(map(_is_row, M))):
+        return [M]
+    return [stage for item in M for stage in _flatten(item)]
+
+
+def _is_row(item: Any) -> bool:
+    if isinstance(item, np.ndarray):
+        return item.ndim == 1
+    return isinstance(item, list | tuple) and len(item) > 0 and isinstance(item[0], numbers.Number)
+
+
+def _is_builder(stage: Any) -> bool:
+    return isinstance(stage, str) or (callable(stage) and not hasattr(stage, "shape"))
+
+
+def _stage(stage: Any, A: Any, n: int, damp: float) -> AnyPreconditioner:
+    if isinstance(stage, str):
+        stage = checks.choice(stage, "preconditioner", BUILDERS)
+    if _is_builder(stage):
+        stage = stage(A, damp=damp)
+    shape = tuple(stage.shape) if hasattr(stage, "shape") else checks.numeric(stage, "M").shape
+    if shape != (n, n):
+        raise ValueError(f"M must have shape {(n, n)} to match the {n} columns of A, got {shape}")
+    if isinstance(stage, AnyPreconditioner):
+        return stage
+    P = AdoptedInverse(stage, "M")
+    if P._operator._frobenius() is None:
+        mismatch = probe(P._operator, checks.generator(None)).mismatch
+        if mismatch > adjoint_tolerance(P):
+            raise ValueError(not_adjoint("M", mismatch))
+    return P
+
+
+def _later_stage(stage: Any, A: Operator, P: AnyPreconditioner) -> AnyPreconditioner:
+    if not _is_builder(stage):
+        return _stage(stage, None, A.shape[1], 0.0)
+    right = P._entries()
+    if right is not None and (left := A._entries()) is not None:
+        dtype = checks.with_precision(np.promote_types(A.dtype, P.dtype), A.dtype)
+        return _stage(stage, sp.csr_array(left @ right, dtype=dtype), A.shape[1], 0.0)
+    try:
+        return _stage(stage, Product(A, P), A.shape[1], 0.0)
+    except NeedsEntriesError as error:
+        if right is not None:
+            raise
+        raise TypeError(
+            f"{error.needed_by} needs the entries of the matrix, which the earlier stage "
+            f"{P._label} cannot give; put {error.needed_by} first in the chain"
+        ) from None
+
+
+class _Composed(AnyPreconditioner):
+    def __init__(self, first: Any, second: Any) -> None:
+        dtype, label = (
+            np.promote_types(first.dtype, second.dtype),
+            f"{first._label}, {second._label}",
+        )
+        super().__init__(dtype, first.shape[0], first.nnz + second.nnz, label)
+        self._first, self._second = first, second
+
+
+class _Chain(_Composed, Preconditioner):
+    def _forward(self, X: Array) -> Array:
+        return self._first._forward(self._second._forward(X))
+
+    def _backward(self, Y: Array) -> Array:
+        return self._second._backward(self._first._backward(Y))
+
+    def _entries(self) -> Any:
+        first, second = self._first._entries(), self._second._entries()
+        return None if first is None or second is None else (first @ second).sorted_indices()
+
+
+class _NormalChain(_Composed, NormalPreconditioner):
+    def _forward(self, X: Array) -> Array:
+        return self._first._forward(self._second._forward(self._first._backward(X)))

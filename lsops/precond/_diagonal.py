@@ -1,0 +1,102 @@
+"""Column scaling."""
+
+import math
+from typing import Any
+
+import numpy as np
+import scipy.sparse as sp
+
+from .._compiled.jit import Array, plain, reduction
+from .._compiled.lanes import bind, load, real_dot, store, zero
+from .._compiled.vectors import column_norms
+from .._factor.rows import Rows, reciprocal
+from .._operators import checks
+from .._operators.base import Operator
+from .._operators.convert import as_operator
+from .._operators.dense import DenseMatrix
+from .._operators.probing import gaussian
+from ._base import Preconditioner, damped_norms, register
+
+_EXACT_COLUMNS = 256
+_PROBES = 48  # each estimate then has a standard deviation of 10%
+_BLOCK = 8
+
+
+@register
+def diagonal(A: Any, *, damp: float = 0.0, rng: Any = None) -> Preconditioner:
+    """Scale the columns of ``[A; damp·I]`` to unit length.
+
+    Parameters
+    ----------
+    A : matrix or operator
+        For a matrix-free operator the norms are exact up to 256 columns. Beyond that they are
+        estimated, to about 10%, from 48 products of the adjoint with random vectors.
+    damp : float, optional
+        The damping that the solver will use.
+    rng : int or numpy.random.Generator, optional
+        The source of those vectors. The default seed is fixed.
+
+    Returns
+    -------
+    Preconditioner
+
+    Examples
+    --------
+    >>> import lsops
+    >>> lsops.precond.diagonal([[3, 0], [4, 100]]) @ [1, 1]
+    array([0.2 , 0.01])
+    """
+    A = as_operator(A)
+    if isinstance(A, DenseMatrix):
+        norms = column_norms(A._array)
+    elif (entries := A._entries()) is not None:
+        norms = Rows.of(entries).column_norms()
+    else:
+        norms = _matrix_free_norms(A, checks.generator(rng))
+    return Diagonal(reciprocal(damped_norms(norms, damp)), A.dtype)
+
+
+def _matrix_free_norms(A: Operator, rng: np.random.Generator) -> Array:
+    m, n = A.shape
+    norms = np.zeros(n)
+    if n <= _EXACT_COLUMNS:
+        for j in range(0, n, _BLOCK):
+            units = np.eye(n, min(_BLOCK, n - j), -j, A.dtype)
+            norms[j : j + _BLOCK] = column_norms(A._forward(units))
+    else:
+        for _ in range(_PROBES // _BLOCK):
+            samples = A._backward(gaussian(rng, (m, _BLOCK), A.dtype))
+            norms = np.hypot(norms, np.hypot.reduce(np.abs(samples), axis=1))
+        norms /= math.sqrt(_PROBES)
+    return norms
+
+
+class Diagonal(Preconditioner):
+    """Multiplication by real factors."""
+
+    def __init__(self, factors: Array, dtype: np.dtype[Any]) -> None:
+        super().__init__(dtype, factors.size, factors.size, "diagonal")
+        self._factors = plain(factors)
+
+    def _forward(self, X: Array) -> Array:
+        return np.multiply(self._factors[:, None], X, out=np.empty_like(X))
+
+    _backward = _forward
+
+    def _apply_normal(self, Q: Array) -> tuple[Array, Array]:
+        V, squares = np.empty_like(Q), np.empty((1, Q.shape[1]))
+        bind(_scale_twice, (self._factors,), Q, V, squares)()
+        return V, squares[0]
+
+    def _entries(self) -> Any:
+        return sp.diags_array(self._factors, shape=self.shape, format="csr")
+
+
+@reduction
+def _scale_twice(factors: Array, q: Array, v: Array, out: Array) -> None:
+    squares = zero(out)
+    for i in range(q.size):
+        half = factors[i] * load(q, i)
+        squares += real_dot(half, half)
+        store(v, i, factors[i] * half)
+    store(out, 0, squares)

@@ -1,0 +1,86 @@
+"""Incomplete Cholesky factorization of the normal matrix."""
+
+from typing import Any
+
+import numpy as np
+
+from .._compiled.jit import Array
+from .._factor.graph import column_graph
+from .._factor.incomplete import LONGEST_ROW, incomplete_cholesky
+from .._factor.minimum_degree import minimum_degree
+from .._factor.rows import Rows, inverse, reciprocal
+from .._factor.triangular import Triangle
+from .._operators import checks
+from .._operators.convert import entries
+from ._base import Preconditioner, damped_norms, register
+
+
+@register
+def ichol(A: Any, *, damp: float = 0.0, fill: int = 10, drop_tol: float = 0.0) -> Preconditioner:
+    """Precondition by a limited-memory incomplete Cholesky factor of ``AᴴA + damp²I``.
+
+    The columns are scaled to unit length and ordered by minimum degree. If a pivot turns
+    negative, the factorization starts again with a larger multiple of I added, so it never
+    breaks down. The values of AᴴA are made one column at a time and never stored.
+
+    Parameters
+    ----------
+    A : sparse or dense matrix
+    damp : float, optional
+        The damping that the solver will use.
+    fill : int, optional
+        Each column of the factor keeps its largest entries: as many as AᴴA has there (at most
+        100), plus `fill`. Another `fill` are kept until the factorization ends, to steady it.
+        With ``fill=0`` the factor stays within the pattern of AᴴA.
+    drop_tol : float, optional
+        Entries of the scaled factor that are smaller than this are left out of the result.
+
+    Returns
+    -------
+    Preconditioner
+        Its attribute ``shift`` is the multiple of I that was added to the scaled matrix.
+
+    Examples
+    --------
+    >>> import lsops
+    >>> A, b, _ = lsops.gallery.grid2d(scale=0.01)
+    >>> P = lsops.precond.ichol(A, fill=20)
+    >>> P.shift, lsops.lsqr(A, b, M=P).itn < lsops.lsqr(A, b).itn / 20
+    (0.0, True)
+    """
+    fill, drop_tol = checks.count(fill, "fill"), checks.nonnegative(drop_tol, "drop_tol")
+    matrix = entries(A, "ichol")
+    rows = Rows.of(matrix)
+    scale = reciprocal(damped_norms(rows.column_norms(), damp))
+    columns = rows.scaled(scale).transposed()
+    order = minimum_degree(column_graph(rows, columns, _longest_row_to_order_by(rows)))
+    ordered = columns.transposed(order)
+    triangle, shift = incomplete_cholesky(ordered, ordered.transposed(), fill, drop_tol)
+    return _IncompleteCholesky(triangle, order, scale, shift, fill, matrix.dtype)
+
+
+def _longest_row_to_order_by(A: Rows) -> int:
+    """Leave the longest rows out of the graph, so that it is no larger than A or the factor."""
+    budget = max(4 * A.data.size, 2 * LONGEST_ROW * A.n)
+    if budget >= A.n**2:
+        return A.n
+    counts = np.bincount(A.lengths(), minlength=1)
+    edges = np.cumsum(counts * np.arange(counts.size, dtype=float) ** 2)
+    return int(np.searchsorted(edges, budget, side="right")) - 1
+
+
+class _IncompleteCholesky(Preconditioner):
+    def __init__(
+        self, R: Triangle, order: Array, scale: Array, shift: float, fill: int, dtype: np.dtype[Any]
+    ) -> None:
+        super().__init__(dtype, order.size, R.nnz, f"ichol(fill={fill}) with shift {shift:.1e}")
+        self.shift = shift
+        # The scaling is folded into the factor, which saves two passes in each iteration.
+        self._R = Triangle(R.above.scaled(1 / scale[order]), R.reciprocals * scale[order])
+        self._order, self._position = order.astype(np.intp), inverse(order).astype(np.intp)
+
+    def _forward(self, X: Array) -> Array:
+        return self._R.solve(X.copy()).take(self._position, axis=0)
+
+    def _backward(self, Y: Array) -> Array:
+        return self._R.solve_adjoint(Y.take(self._order, axis=0))

@@ -1,0 +1,30 @@
+import os
+from pathlib import Path
+
+import numpy as np
+import pytest
+import scipy.sparse as sp
+
+PROBLEMS = Path(os.environ.get("LSOPS_PROBLEMS", Path(__file__).parents[2] / "shared/problems"))
+
+
+@pytest.fixture
+def rng():
+    return np.random.default_rng(2024)
+
+
+@pytest.fixture
+def stored():
+    """Load a stored problem as a dict with A, b, x and rank or se; skip if there is none."""
+
+    def load(name):
+        if not (path := PROBLEMS / f"{name}.npz").exists():
+            pytest.skip("set LSOPS_PROBLEMS to the directory of stored problems")
+        with np.load(path) as archive:
+            fields = dict(archive)
+        if "A" not in fields:
+            arrays = fields["data"], fields["indices"], fields["indptr"]
+            fields["A"] = sp.csr_array(arrays, tuple(fields["shape"]))
+        return fields
+
+    return load

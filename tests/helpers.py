@@ -1,0 +1,52 @@
+"""Random problems, and their answers from dense LAPACK."""
+
+import numpy as np
+import scipy.sparse as sp
+from scipy.sparse.linalg import LinearOperator
+
+SURVEYS = ["well1033", "well1850", "illc1033", "illc1850"]
+TIGHT = {"atol": 1e-13, "btol": 1e-13}
+
+
+def normal(rng, shape, dtype=float):
+    values = rng.normal(size=shape)
+    if np.dtype(dtype).kind == "c":
+        values = values + 1j * rng.normal(size=shape)
+    return values.astype(dtype)
+
+
+def random_sparse(rng, m, n, dtype=float, density=0.2):
+    """A sparse matrix of full rank and modest condition."""
+    mask = rng.random((m, n)) < density
+    return sp.csr_array((normal(rng, (m, n), dtype) * mask + 3 * np.eye(m, n)).astype(dtype))
+
+
+def deficient(rng, m, n, rank, dtype=float):
+    """A sparse matrix whose rank is exact, since its entries are small integers."""
+
+    def factor(size):
+        values = np.round(normal(rng, (size, rank), dtype)) * (rng.random((size, rank)) < 0.15)
+        values[:rank] = np.eye(rank)
+        return values[rng.permutation(size)]
+
+    return sp.csr_array((factor(m) @ factor(n).T).astype(dtype))
+
+
+def dense(A):
+    return A.toarray() if sp.issparse(A) else np.asarray(A)
+
+
+def lapack(A, b, damp=0.0, x0=None):
+    A, n = dense(A), A.shape[1]
+    x0 = np.zeros((n, *b.shape[1:])) if x0 is None else x0
+    stacked = np.vstack([A, damp * np.eye(n)]), np.concatenate([b, damp * x0])
+    return np.linalg.lstsq(*stacked, rcond=1e-12)[0]
+
+
+def matrix_free(A):
+    return LinearOperator(A.shape, lambda x: A @ x, lambda y: A.conj().T @ y, dtype=A.dtype)
+
+
+def error(x, truth):
+    assert np.shape(x) == np.shape(truth)
+    return np.linalg.norm(x - truth) / (np.linalg.norm(truth) or 1)
