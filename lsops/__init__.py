@@ -1,6 +1,8 @@
 """Sparse least squares, with everything expressed as a SciPy `LinearOperator`."""
 
 from . import gallery, precond
+from ._direct.inverse import PseudoInverse
+from ._direct.pinv import pinv
 from ._errors import ConvergenceWarning
 from ._krylov.cgls import cgls
 from ._krylov.lsmr import lsmr
@@ -13,6 +15,7 @@ __version__ = "0.1.0"
 
 __all__ = [
     "ConvergenceWarning",
+    "PseudoInverse",
     "cgls",
     "check_adjoint",
     "damped",
@@ -21,6 +24,7 @@ __all__ = [
     "lsqr",
     "normal",
     "operator",
+    "pinv",
     "precond",
     "vstack",
 ]

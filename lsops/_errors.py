@@ -1,4 +1,4 @@
-"""The warning and the error that the library raises for numerical reasons."""
+"""The warning and the errors that the library raises for numerical reasons."""
 
 from numpy.linalg import LinAlgError
 
@@ -9,3 +9,7 @@ class ConvergenceWarning(RuntimeWarning):
 
 class NumericalError(LinAlgError):
     """The arithmetic failed on arguments that looked sound."""
+
+
+class ContradictionError(LinAlgError):
+    """No x meets the constraints. Like every `LinAlgError`, it is a `ValueError`."""

@@ -1,10 +1,13 @@
 """Random problems, and their answers from dense LAPACK."""
 
+from fractions import Fraction
+
 import numpy as np
 import scipy.sparse as sp
 from scipy.sparse.linalg import LinearOperator
 
 SURVEYS = ["well1033", "well1850", "illc1033", "illc1850"]
+METHODS = ["cholesky", "qr", "lu", "augmented", "auto"]
 TIGHT = {"atol": 1e-13, "btol": 1e-13}
 
 
@@ -50,3 +53,20 @@ def matrix_free(A):
 def error(x, truth):
     assert np.shape(x) == np.shape(truth)
     return np.linalg.norm(x - truth) / (np.linalg.norm(truth) or 1)
+
+
+def exact_solution(A, b):
+    """Solve the normal equations of a small problem of full rank in rational arithmetic."""
+    A, b = (np.vectorize(Fraction)(np.asarray(dense(part), float)) for part in (A, b))
+    system = np.column_stack([A.T @ A, A.T @ b])
+    for k in range(A.shape[1]):
+        row = system[k] / system[k, k]
+        system -= np.outer(system[:, k], row)
+        system[k] = row
+    return system[:, -1].astype(float)
+
+
+def chain_with_a_sum(n):
+    """First differences, closed by a row of ones."""
+    differences = sp.eye_array(n - 1, n, k=1) - sp.eye_array(n - 1, n)
+    return sp.vstack([differences, sp.csr_array(np.ones((1, n)))], format="csr")

@@ -13,7 +13,9 @@ solvers = pytest.mark.parametrize("solve", [lsops.lsqr, lsops.lsmr, lsops.cgls])
 
 @solvers
 @pytest.mark.parametrize("scale", [1e-300, 1e-170, 1e-30, 1e170, 1e300])
-@pytest.mark.parametrize("M", [None, "diagonal", "ssor", "ichol", np.diag(np.linspace(1, 2, 20))])
+@pytest.mark.parametrize(
+    "M", [None, "diagonal", "ssor", "ichol", "qr", "lu", np.diag(np.linspace(1, 2, 20))]
+)
 @pytest.mark.parametrize("damp", [0, 0.5])
 def test_units_do_not_matter(solve, scale, M, damp, rng):
     A, b, x0 = random_sparse(rng, 50, 20), normal(rng, 50), normal(rng, 20)
@@ -39,7 +41,9 @@ def test_standard_errors_do_not_depend_on_units(form, scale, M, rng):
 @pytest.mark.parametrize("shape", [(0, 0), (0, 3), (3, 0), (4, 3)])
 @pytest.mark.parametrize("damp", [0, 1])
 def test_empty_and_zero(solve, form, shape, damp):
-    names = [None, "diagonal"] + ([] if form is matrix_free else ["ssor", "ichol"])
+    names = [None, "diagonal"] + (
+        [] if form is matrix_free else ["ssor", "ichol", "cholesky", "qr", "lu", "gauss_jordan"]
+    )
     for M in names:
         result = solve(form(np.zeros(shape)), np.ones(shape[0]), damp, M=M, history=True)
         assert (result.istop, result.itn, result.converged) == (0, 0, True)

@@ -4,11 +4,13 @@ Kernels allocate nothing: Python passes in every array. That lets Numba leave ou
 counting, which makes them quicker to compile and to call.
 """
 
+import sys
 from collections.abc import Callable
 from typing import Any, TypeAlias
 
 import numba
 import numpy as np
+from numba.core import event
 from numpy.typing import NDArray
 
 Array: TypeAlias = NDArray[Any]
@@ -44,6 +46,28 @@ kernel = _decorator(_FUSED, entry=True)
 reduction = _decorator(_REORDERED, entry=True)
 #: A step of a kernel. Only compiled code may call it, which halves its compile time.
 step = _decorator(_FUSED, entry=False)
+#: A step whose sums may be reordered.
+reduction_step = _decorator(_REORDERED, entry=False)
+#: A kernel, and a step, that round exactly as written.
+strict_kernel, strict_step = _decorator(set(), entry=True), _decorator(set(), entry=False)
+
+
+class _Announcer(event.Listener):
+    """Explains the pause, once, when a kernel is not in the cache and someone is watching."""
+
+    spoken = False
+
+    def on_start(self, compilation: Any) -> None:
+        module = getattr(compilation.data["dispatcher"].py_func, "__module__", None) or ""
+        if not self.spoken and module.startswith("lsops.") and sys.stderr and sys.stderr.isatty():
+            self.spoken = True
+            print("lsops: compiling kernels for first use; they will be cached", file=sys.stderr)
+
+    def on_end(self, compilation: Any) -> None:
+        pass
+
+
+event.register("numba:compile", _Announcer())
 
 
 def unsigned(indices: Array, bound: int) -> Array:

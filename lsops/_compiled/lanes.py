@@ -167,6 +167,22 @@ def real_dot(typing: Any, x: Any, y: Any) -> Any:
     return result(x, y), generate
 
 
+@intrinsic
+def product_error(typing: Any, a: Any, x: Any, rounded: Any) -> Any:
+    """Return ``a * x − rounded`` with a single rounding, for a real scalar a and real x."""
+
+    def generate(context: Any, builder: Any, signature: Any, args: Any) -> Any:
+        if not isinstance(x, Lanes):
+            return builder.fma(args[0], args[1], builder.fneg(args[2]))
+        vectors = [_split(builder, *pair, x)[0] for pair in zip(args, signature.args, strict=True)]
+        prototype = ir.FunctionType(x.vector(), [x.vector()] * 3)
+        fma = cgutils.get_or_insert_function(builder.module, prototype, f"llvm.fma.v{x.width}f64")
+        error = builder.call(fma, [*vectors[:2], builder.fneg(vectors[2])])
+        return cgutils.pack_array(builder, [error])
+
+    return x(a, x, rounded), generate
+
+
 def _add(builder: Any, x: list[Any], y: list[Any]) -> list[Any]:
     return [builder.fadd(a, b) for a, b in zip(x, y, strict=True)]
 

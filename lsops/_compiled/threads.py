@@ -80,19 +80,35 @@ class _Pool:
             outcomes.put(None)
 
 
+def after_fork(reset: Callable[[], None]) -> None:
+    """Call `reset` in each forked child, which inherits locks and counts but no threads."""
+    if hasattr(os, "register_at_fork"):
+        os.register_at_fork(after_in_child=reset)
+
+
 _pool = _Pool()
-if hasattr(os, "register_at_fork"):
-    os.register_at_fork(after_in_child=_pool.reset)  # a child inherits no threads
+after_fork(_pool.reset)
 
 
-def run(tasks: Sequence[Callable[[], Any]]) -> None:
-    """Run the tasks side by side, the first on this thread. They must not call `run`."""
-    if _pool.size < len(tasks) - 1:
-        _pool.grow(len(tasks) - 1)
+def run(tasks: Sequence[Callable[[], Any]], halt: Callable[[], Any] | None = None) -> None:
+    """Run the tasks side by side. They must not call `run`.
+
+    The first runs on this thread, unless there is a way to `halt` them. This thread then only
+    waits, so that it hears Ctrl-C and can pass it on.
+    """
+    own, others = (tasks[:1], tasks[1:]) if halt is None else ((), tasks)
+    if _pool.size < len(others):
+        _pool.grow(len(others))
     outcomes: SimpleQueue[BaseException | None] = SimpleQueue()
-    for task in tasks[1:]:
-        _pool.tasks.put((task, outcomes))
-    tasks[0]()
-    for error in [outcomes.get() for _ in tasks[1:]]:
-        if error is not None:
-            raise error
+    try:
+        for task in others:
+            _pool.tasks.put((task, outcomes))
+        for task in own:
+            task()
+        for _ in others:
+            if (error := outcomes.get()) is not None:
+                raise error
+    except BaseException:
+        if halt is not None:
+            halt()
+        raise

@@ -25,8 +25,9 @@ def column_graph(A: Rows, columns: Rows, longest_row: int | None = None) -> Grap
     seen, done = np.full(n, -1, np.int32), 0
     while (done := _neighbours(A, columns, longest_row, done, seen, indptr, indices)) < n:
         if indptr[done] + n >= indices.size:
-            advice = "use an iterative solver, such as lsqr(A, b, M='ichol')"
-            memory.require(12 * indices.size, "the pattern of the normal matrix", advice)
+            memory.require(
+                12 * indices.size, "the pattern of the normal matrix", memory.ITERATE_INSTEAD
+            )
             indices.resize(2 * indices.size, refcheck=False)
     return Graph(indptr, indices[: indptr[n]])
 

@@ -4,10 +4,13 @@ import os
 import sys
 from pathlib import Path
 
+from numpy.linalg import LinAlgError
+
 _CGROUP_LIMITS = ("/sys/fs/cgroup/memory.max", "/sys/fs/cgroup/memory/memory.limit_in_bytes")
+ITERATE_INSTEAD = "use an iterative solver, such as lsops.lsqr(A, b, M='ichol')"
 
 
-class FactorTooLargeError(MemoryError):
+class FactorTooLargeError(MemoryError, LinAlgError):
     """A factorization was refused because it would not fit."""
 
 
@@ -35,3 +38,8 @@ def require(size: float, what: str, advice: str) -> None:
             f"{what} needs {size / 2**30:,.2f} GiB, and this process can have at most "
             f"{limit / 2**30:,.2f} GiB; {advice}"
         )
+
+
+def require_for_factor(size: float, entries: int) -> None:
+    """Refuse a factorization that needs more than there is."""
+    require(size, f"a factor with {entries:,} entries", ITERATE_INSTEAD)

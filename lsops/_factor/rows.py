@@ -6,8 +6,9 @@ import numpy as np
 import scipy.sparse as sp
 
 from .._compiled.jit import Array, kernel, plain, unsigned
-from .._compiled.lanes import real_dot
+from .._compiled.lanes import bind, real_dot
 from .._compiled.loops import span
+from .._compiled.products import gather, scatter
 
 #: A long kernel returns to Python after about this many operations, so that Ctrl-C is heard.
 WORK_PER_CALL = 100_000_000
@@ -33,9 +34,41 @@ class Rows(NamedTuple):
         data = plain(A.data, np.promote_types(A.dtype, np.float64))
         return cls(plain(A.indptr, np.int64), unsigned(plain(A.indices), 0), data, int(A.shape[1]))
 
+    @classmethod
+    def stacked(cls, *parts: "Rows") -> "Rows":
+        """Put matrices one above another."""
+        if len(parts) == 1:
+            return parts[0]
+        indptr = np.concatenate([[0], *(part.lengths() for part in parts)]).cumsum()
+        indices, data = (np.concatenate([part[field] for part in parts]) for field in (1, 2))
+        return cls(indptr, indices, data, parts[0].n)
+
+    def damped(self, damp: float) -> "Rows":
+        """Return ``[A; damp·I]``, or A if `damp` is zero."""
+        if not damp:
+            return self
+        n = self.n
+        return Rows.stacked(
+            self, Rows(np.arange(n + 1), np.arange(n, dtype=np.uint32), np.full(n, damp), n)
+        )
+
+    def adjoint(self) -> "Rows":
+        transpose = self.transposed()
+        return (
+            transpose._replace(data=transpose.data.conj())
+            if self.data.dtype.kind == "c"
+            else transpose
+        )
+
     def to_scipy(self) -> Any:
         indptr = self.indptr.astype(np.int32) if self.data.size < 2**31 else self.indptr
         return sp.csr_array((self.data, self.indices.view(np.int32), indptr), (self.m, self.n))
+
+    def dense(self) -> Array:
+        """Return an array. It is for a few rows or a few columns only."""
+        array = np.zeros((self.m, self.n), self.data.dtype)
+        array[np.repeat(np.arange(self.m), self.lengths()), self.indices] = self.data
+        return array
 
     def lengths(self) -> Array:
         return self.indptr[1:] - self.indptr[:-1]
@@ -48,6 +81,35 @@ class Rows(NamedTuple):
         indices, data = np.empty(nnz, np.uint32), np.empty(nnz, self.data.dtype)
         _transpose(self, order, indptr, indices, data)
         return Rows(indptr[:-1], indices, data, order.size)
+
+    def selected(self, rows: Array) -> "Rows":
+        """Return the rows with these numbers."""
+        lengths = self.lengths()[rows]
+        indptr = np.concatenate([[0], np.cumsum(lengths)])
+        source = np.arange(indptr[-1]) + np.repeat(self.indptr[rows] - indptr[:-1], lengths)
+        return Rows(indptr, self.indices[source], self.data[source], self.n)
+
+    def dot(self, X: Array) -> Array:
+        """Return ``A @ X`` for a C-ordered block that can hold the result."""
+        Y = np.empty((self.m, X.shape[1]), X.dtype)
+        bind(gather, self[:3], X, Y)()
+        return Y
+
+    def adjoint_dot(self, Y: Array) -> Array:
+        """Return ``Aᴴ @ Y`` likewise."""
+        X = np.zeros((self.n, Y.shape[1]), Y.dtype)
+        bind(scatter, self[:3], Y, X)()
+        return X
+
+    def row_maxima(self) -> Array:
+        """Return the largest magnitude in each row."""
+        largest = np.zeros(self.m)
+        _row_maxima(self, largest)
+        return largest
+
+    def weighted(self, rows: Array) -> "Rows":
+        """Return the matrix with each row multiplied by a factor."""
+        return self._replace(data=self.data * np.repeat(rows, self.lengths()))
 
     def scaled(self, columns: Array) -> "Rows":
         """Return the matrix with each column multiplied by a factor."""
@@ -77,6 +139,31 @@ def inverse(order: Array) -> Array:
     position = np.empty(order.size, np.int32)
     position[order] = np.arange(order.size, dtype=np.int32)
     return position
+
+
+def group(keys: Array, count: int) -> tuple[Array, Array]:
+    """Sort ``0, 1, ...`` stably by keys below `count`; return where each key starts, and them."""
+    starts, members = np.zeros(count + 2, np.int64), np.empty(keys.size, np.int32)
+    _group(plain(keys, np.int32), starts, members)
+    return starts[:-1], members
+
+
+@kernel
+def _group(keys: Array, starts: Array, members: Array) -> None:
+    for key in keys:
+        starts[key + 2] += 1
+    for j in range(2, starts.size):
+        starts[j] += starts[j - 1]
+    for i, key in enumerate(keys):
+        members[starts[key + 1]] = i
+        starts[key + 1] += 1
+
+
+@kernel
+def _row_maxima(A: Rows, largest: Array) -> None:
+    for i in range(largest.size):
+        for p in span(A.indptr[i], A.indptr[i + 1]):
+            largest[i] = max(largest[i], abs(A.data[p]))
 
 
 @kernel

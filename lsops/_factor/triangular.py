@@ -1,6 +1,8 @@
 """Solves with a sparse upper triangular matrix that is held by rows."""
 
-from typing import NamedTuple
+from typing import Any, NamedTuple
+
+import scipy.sparse as sp
 
 from .._compiled.jit import Array, kernel
 from .._compiled.lanes import bind, load, store
@@ -15,6 +17,10 @@ class Triangle(NamedTuple):
     reciprocals: Array
 
     @property
+    def dtype(self) -> Any:
+        return self.above.data.dtype
+
+    @property
     def nnz(self) -> int:
         return self.above.data.size + self.reciprocals.size
 
@@ -27,6 +33,11 @@ class Triangle(NamedTuple):
         """Overwrite the block X with ``R⁻ᴴX`` and return it."""
         bind(_forward_substitute, (*self.above[:3], self.reciprocals), X)()
         return X
+
+    def to_scipy(self) -> Any:
+        """Return a CSR array."""
+        diagonal = sp.diags_array(1 / self.reciprocals, shape=(self.above.n,) * 2)
+        return (self.above.to_scipy().sorted_indices() + diagonal).tocsr()
 
 
 @kernel

@@ -125,6 +125,13 @@ def nonnegative(value: Any, name: str, *, infinite: bool = False) -> float:
     return number
 
 
+def fraction(value: Any, name: str) -> float:
+    """Return a number above 0 and at most 1."""
+    if not 0 < (number := nonnegative(value, name)) <= 1:
+        raise ValueError(f"{name} must be above 0 and at most 1, got {value}")
+    return number
+
+
 def count(value: Any, name: str, *, infinite: bool = False) -> int:
     """Return a non-negative integer. Whole floats such as ``1e4`` pass, as they do in SciPy."""
     number = min(nonnegative(value, name, infinite=infinite), 2.0**62)

@@ -11,6 +11,7 @@ from .._compiled import threads
 from .._compiled.jit import Array, kernel, plain, unsigned
 from .._compiled.lanes import bind, load, real_dot, store, zero
 from .._compiled.loops import span
+from .._compiled.products import gather, scatter
 from .._compiled.vectors import norm
 from . import checks
 from .base import DECAY, GAIN, SQUARES, Operator, Sweep
@@ -80,14 +81,14 @@ class SparseMatrix(Operator):
     def _forward(self, X: Array) -> Array:
         Y = np.empty((self.shape[0], X.shape[1]), X.dtype)
         shares = self._shares(X.shape[1], scatters=False)
-        threads.run([bind(_gather, csr, X, Y[rows]) for rows, csr in shares])
+        threads.run([bind(gather, csr, X, Y[rows]) for rows, csr in shares])
         return Y
 
     def _backward(self, Y: Array) -> Array:
         shares = self._shares(Y.shape[1], scatters=True)
         parts = [np.zeros((self.shape[1], Y.shape[1]), Y.dtype) for _ in shares]
         threads.run(
-            [bind(_scatter, csr, Y[rows], X) for (rows, csr), X in zip(shares, parts, strict=True)]
+            [bind(scatter, csr, Y[rows], X) for (rows, csr), X in zip(shares, parts, strict=True)]
         )
         for part in parts[1:]:
             bind(_drain, (), parts[0], part)()
@@ -115,24 +116,6 @@ def _retyped(A: Any, dtype: np.dtype[Any]) -> Any:
     if A.format == "coo":  # its astype would sum duplicates first
         return sp.coo_array((A.data.astype(dtype), A.coords), A.shape)
     return A.astype(dtype)
-
-
-@kernel
-def _gather(indptr: Array, indices: Array, data: Array, x: Array, y: Array) -> None:
-    for i in range(y.size):
-        total = zero(y)
-        for p in span(indptr[i], indptr[i + 1]):
-            total += data[p] * load(x, indices[p])
-        store(y, i, total)
-
-
-@kernel
-def _scatter(indptr: Array, indices: Array, data: Array, y: Array, x: Array) -> None:
-    for i in range(y.size):
-        weight = load(y, i)
-        for p in span(indptr[i], indptr[i + 1]):
-            j = indices[p]
-            store(x, j, load(x, j) + data[p].conjugate() * weight)
 
 
 @kernel

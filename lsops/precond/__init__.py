@@ -2,16 +2,24 @@
 
 from ._base import NormalPreconditioner, Preconditioner, from_normal
 from ._chain import chain
+from ._cholesky import cholesky
 from ._diagonal import diagonal
+from ._gauss_jordan import gauss_jordan
 from ._ichol import ichol
+from ._lu import lu
+from ._qr import qr
 from ._ssor import ssor
 
 __all__ = [
     "NormalPreconditioner",
     "Preconditioner",
     "chain",
+    "cholesky",
     "diagonal",
     "from_normal",
+    "gauss_jordan",
     "ichol",
+    "lu",
+    "qr",
     "ssor",
 ]

@@ -4,15 +4,14 @@ from typing import Any
 
 import numpy as np
 
-from .._compiled.jit import Array
+from .._factor.factor import Factor
 from .._factor.graph import column_graph
 from .._factor.incomplete import LONGEST_ROW, incomplete_cholesky
 from .._factor.minimum_degree import minimum_degree
-from .._factor.rows import Rows, inverse, reciprocal
-from .._factor.triangular import Triangle
+from .._factor.rows import Rows, reciprocal
 from .._operators import checks
-from .._operators.convert import entries
-from ._base import Preconditioner, damped_norms, register
+from ._base import Preconditioner, register
+from ._factored import Factored, read, without_dense_rows
 
 
 @register
@@ -22,6 +21,7 @@ def ichol(A: Any, *, damp: float = 0.0, fill: int = 10, drop_tol: float = 0.0) -
     The columns are scaled to unit length and ordered by minimum degree. If a pivot turns
     negative, the factorization starts again with a larger multiple of I added, so it never
     breaks down. The values of AᴴA are made one column at a time and never stored.
+    Dense rows of A are held out of the factor, and brought back exactly.
 
     Parameters
     ----------
@@ -49,14 +49,22 @@ def ichol(A: Any, *, damp: float = 0.0, fill: int = 10, drop_tol: float = 0.0) -
     (0.0, True)
     """
     fill, drop_tol = checks.count(fill, "fill"), checks.nonnegative(drop_tol, "drop_tol")
-    matrix = entries(A, "ichol")
-    rows = Rows.of(matrix)
-    scale = reciprocal(damped_norms(rows.column_norms(), damp))
-    columns = rows.scaled(scale).transposed()
-    order = minimum_degree(column_graph(rows, columns, _longest_row_to_order_by(rows)))
-    ordered = columns.transposed(order)
-    triangle, shift = incomplete_cholesky(ordered, ordered.transposed(), fill, drop_tol)
-    return _IncompleteCholesky(triangle, order, scale, shift, fill, matrix.dtype)
+    rows, dtype, _ = read(A, damp, "ichol")
+    shift = 0.0
+
+    def factorize(rows: Rows) -> Factor:
+        nonlocal shift
+        scale = reciprocal(rows.column_norms())
+        columns = rows.scaled(scale).transposed()
+        order = minimum_degree(column_graph(rows, columns, _longest_row_to_order_by(rows)))
+        ordered = columns.transposed(order)
+        R, shift = incomplete_cholesky(ordered, ordered.transposed(), fill, drop_tol)
+        return Factor(R, order, scale, columns.lengths()[order] == 0, R.nnz)
+
+    factor, held = without_dense_rows(rows, factorize)
+    P = Factored(factor, held, dtype, f"ichol(fill={fill}) with shift {shift:.1e}")
+    P.shift = shift
+    return P
 
 
 def _longest_row_to_order_by(A: Rows) -> int:
@@ -67,20 +75,3 @@ def _longest_row_to_order_by(A: Rows) -> int:
     counts = np.bincount(A.lengths(), minlength=1)
     edges = np.cumsum(counts * np.arange(counts.size, dtype=float) ** 2)
     return int(np.searchsorted(edges, budget, side="right")) - 1
-
-
-class _IncompleteCholesky(Preconditioner):
-    def __init__(
-        self, R: Triangle, order: Array, scale: Array, shift: float, fill: int, dtype: np.dtype[Any]
-    ) -> None:
-        super().__init__(dtype, order.size, R.nnz, f"ichol(fill={fill}) with shift {shift:.1e}")
-        self.shift = shift
-        # The scaling is folded into the factor, which saves two passes in each iteration.
-        self._R = Triangle(R.above.scaled(1 / scale[order]), R.reciprocals * scale[order])
-        self._order, self._position = order.astype(np.intp), inverse(order).astype(np.intp)
-
-    def _forward(self, X: Array) -> Array:
-        return self._R.solve(X.copy()).take(self._position, axis=0)
-
-    def _backward(self, Y: Array) -> Array:
-        return self._R.solve_adjoint(Y.take(self._order, axis=0))

@@ -1,0 +1,103 @@
+"""SciPy's BLAS and LAPACK, called from kernels with Fortran's arguments, and their threads.
+
+An array argument stands for the address of its first entry. The routine, ``d`` or ``z``, follows
+from the first array.
+"""
+
+import threading
+from collections.abc import Iterator
+from contextlib import contextmanager
+from functools import cache
+from typing import Any
+
+import numpy as np
+import threadpoolctl
+from llvmlite import binding, ir
+from numba import types
+from numba.core import cgutils
+from numba.extending import get_cython_function_address, intrinsic
+
+from . import threads
+
+PLAIN, ADJOINT, LEFT, RIGHT, LOWER, FORWARD, COLUMNWISE = np.frombuffer(b"NCLRLFC", np.uint8)
+
+
+def _routine(library: str, name: str) -> Any:
+    # Linking by symbol rather than by address is what lets the kernels be cached.
+    for prefix in "dz":
+        address = get_cython_function_address(f"scipy.linalg.cython_{library}", prefix + name)
+        binding.add_symbol(f"lsops_{prefix}{name}", address)
+
+    def call(typing: Any, *given: Any) -> Any:
+        dtype = next(kind.dtype for kind in given if isinstance(kind, types.Array))
+
+        def generate(context: Any, builder: Any, signature: Any, args: Any) -> None:
+            pointers = []
+            for kind, value in zip(given, cgutils.unpack_tuple(builder, args[0]), strict=True):
+                if isinstance(kind, types.Array):
+                    pointer = context.make_array(kind)(context, builder, value).data
+                else:
+                    # The low bytes come first, so this serves for a character or either integer.
+                    wanted = types.int64 if isinstance(kind, types.Integer) else dtype
+                    value = context.cast(builder, value, kind, wanted)
+                    pointer = cgutils.alloca_once_value(builder, value)
+                pointers.append(builder.bitcast(pointer, cgutils.voidptr_t))
+            prototype = ir.FunctionType(ir.VoidType(), [cgutils.voidptr_t] * len(pointers))
+            symbol = f"lsops_{'z' if isinstance(dtype, types.Complex) else 'd'}{name}"
+            builder.call(
+                cgutils.get_or_insert_function(builder.module, prototype, symbol), pointers
+            )
+
+        return types.void(types.StarArgTuple.from_types(given)), generate
+
+    call.__name__ = name
+    return intrinsic(call)
+
+
+gemm, trsm = (_routine("blas", name) for name in ("gemm", "trsm"))
+potrf, larft, larfb = (_routine("lapack", name) for name in ("potrf", "larft", "larfb"))
+
+
+@cache
+def _libraries() -> list[Any]:
+    return threadpoolctl.ThreadpoolController().select(user_api="blas").lib_controllers
+
+
+class _Limits:
+    """BLAS has one thread count for the whole process, so concurrent callers share the least."""
+
+    def __init__(self) -> None:
+        self.lock = threading.Lock()
+        self.wanted: list[int] = []
+        self.original: list[int] = []
+
+    def change(self, count: int, *, add: bool) -> None:
+        with self.lock:
+            if not self.wanted:
+                self.original = [library.get_num_threads() for library in _libraries()]
+            self.wanted.append(count) if add else self.wanted.remove(count)
+            self.apply()
+
+    def apply(self) -> None:
+        for library, original in zip(_libraries(), self.original, strict=True):
+            library.set_num_threads(min([original, *self.wanted]))
+
+    def forget(self) -> None:
+        self.lock = threading.Lock()
+        if self.wanted:
+            self.wanted.clear()
+            self.apply()
+
+
+_limits = _Limits()
+threads.after_fork(_limits.forget)
+
+
+@contextmanager
+def limited(count: int) -> Iterator[None]:
+    """Let BLAS use at most `count` threads."""
+    _limits.change(count, add=True)
+    try:
+        yield
+    finally:
+        _limits.change(count, add=False)

@@ -1,0 +1,81 @@
+"""The assembly of a core: dense rows held out, constraints eliminated, and the rest factored."""
+
+from collections.abc import Callable
+from contextlib import suppress
+from dataclasses import replace
+
+import numpy as np
+
+from .._compiled.jit import Array
+from .._compiled.vectors import norm
+from .._errors import NumericalError
+from .._factor.dense_rows import dense_rows
+from .._factor.factor import noise
+from .._factor.rows import Rows, reciprocal
+from .augmented import Augmented
+from .cholesky import cholesky_core
+from .constraints import Constrained
+from .core import Core, Options
+from .lu import PetersWilkinson
+from .qr import qr_core
+from .refinement import refine
+from .update import Updated
+
+_RELIABLE = 1e-3  # the largest contraction for which "auto" stays with Cholesky
+
+
+def build(T: Rows, options: Options, exact: Array | None = None) -> Core:
+    """Return a core for T, whose `exact` rows are constraints."""
+    exact = np.zeros(T.m, bool) if exact is None else exact
+    if (held := dense_rows(T)).any():
+        kept = np.flatnonzero(~held)
+        # The sparse rows alone may be far worse conditioned than T. Then all must be factored.
+        with suppress(NumericalError):
+            base = _without_update(T.selected(kept), replace(options, rhs=None), exact[kept])
+            return verified(Updated(base, kept, T, exact, options.rcond))
+    return _without_update(T, options, exact)
+
+
+def verified(core: Core) -> Core:
+    """Return the core, having made it solve a problem whose answer is known."""
+    scale = reciprocal(core.T.column_norms())[:, None]
+    truth = noise(core.T.n, 1, core.T.data.dtype) * np.minimum(scale, core.scale[:, None])
+    truth[core.dependent] = 0
+    F = core.T.dot(truth)
+    X = refine(core, F, np.zeros_like(truth))[1]
+    if not norm(core.T.dot(X) - F) <= 1e-12 * norm(F):
+        raise NumericalError(
+            "the first rows are too ill conditioned to update; factor all the rows together"
+        )
+    return core
+
+
+def _without_update(T: Rows, options: Options, exact: Array) -> Core:
+    if exact.any():
+        return Constrained(
+            T, exact, options.rcond, lambda rest: build(rest, replace(options, rhs=None))
+        )
+    return METHODS[options.method](T, options)
+
+
+def _auto(T: Rows, options: Options) -> Core:
+    """Take Cholesky, which never costs more than QR, wherever it is as accurate."""
+    if not options.keep_q and not is_nearly_dense(T):
+        with suppress(NumericalError):
+            if (core := cholesky_core(T, options, tries=1)).contraction < _RELIABLE:
+                return core
+    return qr_core(T, options)
+
+
+def is_nearly_dense(T: Rows) -> bool:
+    """Say whether forming TᴴT entry by entry would cost more than QR does on BLAS."""
+    return T.n > 64 and T.data.size > 0.25 * T.m * T.n
+
+
+METHODS: dict[str, Callable[[Rows, Options], Core]] = {
+    "auto": _auto,
+    "cholesky": cholesky_core,
+    "qr": qr_core,
+    "lu": lambda T, options: PetersWilkinson(T, options, build),
+    "augmented": Augmented,
+}

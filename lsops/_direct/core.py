@@ -1,0 +1,90 @@
+"""What a method must supply, and the options that reach it."""
+
+from dataclasses import dataclass
+from functools import cached_property
+
+import numpy as np
+
+from .._compiled.jit import Array
+from .._factor.compensated import Residuals
+from .._factor.drivers import Analyses
+from .._factor.factor import Factor
+from .._factor.rows import Rows
+
+
+@dataclass(frozen=True)
+class Options:
+    """The settings of a factorization."""
+
+    method: str
+    analyses: Analyses
+    rcond: float
+    keep_q: bool | None = None
+    threshold: float = 0.1
+    rhs: Array | None = None
+
+
+class Core:
+    """An approximate solver for the augmented system of T, on its independent columns.
+
+    Blocks are C-ordered, have T's dtype, and are not modified.
+    """
+
+    method: str
+    T: Rows
+    scale: Array  #: for each column, the natural size of its unknown
+    dependent: Array  #: columns that are left out, so that x is zero there
+    contraction: float  #: an estimate of the relative error of `solve`
+    nnz: int
+
+    @cached_property
+    def exact(self) -> Array:
+        """A mask of the rows that are constraints."""
+        return np.zeros(self.T.m, bool)
+
+    @cached_property
+    def residuals(self) -> Residuals:
+        return Residuals(self.T, self.exact)
+
+    def solve(self, F: Array, G: Array) -> tuple[Array, Array]:
+        """Return R and X."""
+        raise NotImplementedError
+
+    def root(self, G: Array) -> Array:
+        """Return any W with ``WᴴW = Gᴴ(TᴴT)⁻¹G``."""
+        return self.solve(self.zeros(self.T.m, G), G)[0][~self.exact]
+
+    def shortcut(self, F: Array) -> tuple[Array, Array] | None:
+        """Return the final R and X for ``G = 0``, if there is a cheap way to them."""
+        return None
+
+    def triangular(self) -> tuple[Factor, Array]:
+        """Return a triangular factor of T, and the rows that it leaves out."""
+        raise NotImplementedError
+
+    @staticmethod
+    def zeros(length: int, like: Array) -> Array:
+        return np.zeros((length, like.shape[1]), like.dtype)
+
+
+class FactoredCore(Core):
+    """A core that rests on one triangular factor of all of T."""
+
+    def __init__(self, method: str, T: Rows, factor: Factor, contraction: float) -> None:
+        self.method, self.T, self.factor, self.contraction = method, T, factor, contraction
+        self.scale, self.dependent, self.nnz = (
+            factor.scale,
+            factor.dependent_columns,
+            factor.entries,
+        )
+
+    def triangular(self) -> tuple[Factor, Array]:
+        return self.factor, np.empty(0, np.intp)
+
+    def root(self, G: Array) -> Array:
+        return self.factor.independent(self.factor.solve_adjoint(G))
+
+    def solve(self, F: Array, G: Array) -> tuple[Array, Array]:
+        """Solve the semi-normal equations."""
+        X = self.factor.solve(self.root(self.T.adjoint_dot(F) - G))
+        return F - self.T.dot(X), X

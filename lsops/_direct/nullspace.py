@@ -1,0 +1,88 @@
+"""Projection away from the null space, which turns any minimiser into the one of least norm."""
+
+import numpy as np
+import scipy.linalg
+
+from .._compiled.jit import Array, plain
+from .._errors import NumericalError
+from .._krylov.lsqr import lsqr
+from .._operators.base import Operator
+from .core import Core
+from .refinement import null_vectors, refine
+
+_DENSE_ENTRIES, _DENSE_WORK, _BATCH = 50_000_000, 2e10, 64
+
+
+class NullSpace:
+    """Each dependent column gives a null vector: itself, less its fit by the other columns."""
+
+    def __init__(self, core: Core, rcond: float) -> None:
+        T = core.T
+        is_empty = T.column_norms()[core.dependent] == 0
+        self._empty, self._columns = core.dependent[is_empty], core.dependent[~is_empty]
+        self._core, self._rcond, d = core, rcond, self._columns.size
+        self.basis: Array | None = None
+        if d <= 8 or (T.n * d <= _DENSE_ENTRIES and T.n * d * d <= _DENSE_WORK):
+            self.basis = self.vectors()
+            # Pivoting, with the large rows first, keeps QR accurate whatever the columns' units.
+            self._rows = np.argsort(-abs(self.basis).max(axis=1, initial=0), kind="stable")
+            self._Q, self._R, self._pivots = scipy.linalg.qr(
+                self.basis[self._rows], mode="economic", pivoting=True
+            )
+
+    def vectors(self) -> Array:
+        """Return the null vectors of the columns that are not empty."""
+        core, scale = self._core, self._core.scale[:, None]
+        basis = np.empty((core.T.n, self._columns.size), core.T.data.dtype)
+        for first in range(0, self._columns.size, _BATCH):
+            columns = self._columns[first : first + _BATCH]
+            N = null_vectors(core, np.diag(core.scale[columns]).astype(basis.dtype), columns)
+            # Rounding in a tiny column would otherwise pass for a large part of the vector.
+            sizes = abs(N) / scale
+            noise = sizes <= min(self._rcond, 1e-14) * sizes.max(axis=0)
+            noise[columns] = False
+            N[noise] = 0
+            basis[:, first : first + _BATCH] = N / abs(N).max(axis=0)
+        return basis
+
+    def project(self, X: Array) -> Array:
+        """Return X without its part in the null space."""
+        X = X.copy()
+        X[self._empty] = 0
+        if self._columns.size == 0:
+            return X
+        if self.basis is None:
+            return self._project_iteratively(X)
+        for _ in range(2):  # subtracting the null vectors themselves leaves the fit untouched
+            weights = np.empty((self._columns.size, X.shape[1]), X.dtype)
+            weights[self._pivots] = scipy.linalg.solve_triangular(
+                self._R, self._Q.conj().T @ X[self._rows]
+            )
+            X -= self.basis @ weights
+        return X
+
+    def _project_iteratively(self, X: Array) -> Array:
+        basis = _Implicit(self._core, self._columns)
+        result = lsqr(basis, X, 0, 1e-14, 1e-14, 0, 2000, M="diagonal")
+        if not np.all(result.converged):
+            raise NumericalError(
+                f"could not project out a null space of {self._columns.size} dimensions; "
+                "pass min_norm=False or set damp"
+            )
+        return X - basis._forward(plain(result.x.reshape(-1, X.shape[1])))
+
+
+class _Implicit(Operator):
+    """The basis, where it is too large to store."""
+
+    def __init__(self, core: Core, columns: Array) -> None:
+        super().__init__(core.T.data.dtype, (core.T.n, columns.size))
+        self._core, self._columns = core, columns
+
+    def _forward(self, X: Array) -> Array:
+        return null_vectors(self._core, X, self._columns)
+
+    def _backward(self, Y: Array) -> Array:
+        core = self._core
+        R = refine(core, core.zeros(core.T.m, Y), Y, wants_r=True)[0]
+        return (Y - core.T.adjoint_dot(R))[self._columns]

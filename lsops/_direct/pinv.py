@@ -1,0 +1,114 @@
+"""`pinv`: a factorization as an exact inverse."""
+
+from dataclasses import replace
+from typing import Any
+
+from .._factor.drivers import Analyses
+from .._factor.factor import default_rcond
+from .._factor.ordering import check_ordering
+from .._operators import checks
+from .build import METHODS
+from .core import Options
+from .inverse import PseudoInverse
+from .problem import Problem
+
+
+def pinv(
+    A: Any,
+    *,
+    method: str = "auto",
+    damp: float = 0.0,
+    weights: Any = None,
+    constraints: Any = None,
+    min_norm: bool = True,
+    ordering: Any = "auto",
+    rcond: float | None = None,
+    keep_q: bool | None = None,
+    threshold: float = 0.1,
+    rhs: Any = None,
+    workers: int | None = None,
+) -> PseudoInverse:
+    """Factor A, and return the operator that takes b to the least-squares solution.
+
+    Parameters
+    ----------
+    A : sparse or dense matrix, shape (m, n)
+        Real or complex, of any shape and rank.
+    method : {"auto", "cholesky", "qr", "lu", "augmented"}, optional
+        ``"cholesky"`` is the fastest, and raises where squaring A loses the answer. ``"qr"``
+        is the most robust. ``"lu"`` is cheapest for a consistent b. ``"auto"`` takes Cholesky
+        where it is as accurate as QR, and QR otherwise.
+    damp : float, optional
+        Adds ``damp²‖x‖²`` to what is minimised.
+    weights : array_like of shape (m,), or matrix of shape (m, m), optional
+        Minimise ``Σ wᵢ|rᵢ|²`` for non-negative w, or ``rᴴWr`` for a Hermitian positive definite W.
+    constraints : sparse or dense matrix, shape (p, n), optional
+        A matrix B for which ``Bx = c`` must hold. See `PseudoInverse.solve`.
+    min_norm : bool, optional
+        If the rank is below n, give the solution of least norm. False allows any minimiser,
+        which is cheaper.
+    ordering : {"auto", "amd", "metis", "natural"} or array_like, optional
+        The order of elimination for Cholesky and QR: of the columns, or of the rows if A is
+        wide. ``"auto"`` is approximate minimum degree, and tries nested dissection on costly
+        problems if pymetis is installed.
+    rcond : float, optional
+        Singular values of the equilibrated matrix below this count as zero. The default is
+        ``10 ε √(m + n)``, or 5e-7 for data in single precision.
+    keep_q : bool, optional
+        Whether ``"qr"`` stores its reflectors. By default it does where R alone is not enough.
+    threshold : float, optional
+        For ``"lu"``, a pivot must be this fraction of the largest entry in its row and column.
+    rhs : array_like, shape (m,) or (m, k), optional
+        A right-hand side for ``"qr"`` to transform as it goes. ``F @ rhs`` then has the
+        stability of Q without its storage.
+    workers : int, optional
+        The most threads to factor with; -1 means all cores.
+
+    Returns
+    -------
+    PseudoInverse
+        A `LinearOperator` of shape (n, m), or (n, m + p) with constraints.
+
+    Raises
+    ------
+    numpy.linalg.LinAlgError
+        If the method cannot solve the problem accurately, or the factor cannot fit in memory.
+        The second is also a `MemoryError`, and is raised before any arithmetic.
+
+    Examples
+    --------
+    >>> import lsops
+    >>> F = lsops.pinv([[1, 1], [1, 1], [2, 2]], method="qr")
+    >>> F.rank, F @ [2, 2, 4]
+    (1, array([1., 1.]))
+    """
+    checks.choice(method, "method", METHODS)
+    problem = Problem.read(A, damp, weights, constraints)
+    options = read_options(problem, method, ordering, rcond, keep_q, threshold)
+    if rhs is not None and not problem.B.m:
+        options = replace(options, rhs=checks.columns(rhs, "rhs", problem.A.m, "rows of A"))
+    return PseudoInverse(problem, options, bool(min_norm), workers)
+
+
+def read_options(
+    problem: Problem,
+    method: str,
+    ordering: Any = "auto",
+    rcond: float | None = None,
+    keep_q: bool | None = None,
+    threshold: float = 0.1,
+) -> Options:
+    """Check the settings of a factorization."""
+    shape = problem.A.m + problem.B.m, problem.A.n
+    check_ordering(ordering, min(shape) if problem.is_wide else shape[1])
+    if problem.B.m and not isinstance(ordering, str):
+        raise ValueError(
+            "constraints eliminate columns of their own choice, so ordering must be a name"
+        )
+    rcond = (
+        default_rcond(shape, problem.dtype) if rcond is None else checks.nonnegative(rcond, "rcond")
+    )
+    keep_q = None if keep_q is None else bool(keep_q)
+    return Options(
+        method, Analyses(ordering), rcond, keep_q, checks.fraction(threshold, "threshold")
+    )

@@ -1,0 +1,66 @@
+"""The choice of an elimination order."""
+
+import importlib.util
+from typing import Any
+
+import numpy as np
+
+from .._compiled.jit import Array
+from .graph import Graph, column_graph
+from .minimum_degree import minimum_degree
+from .rows import Rows
+from .tree import Tree, elimination_tree
+
+NAMES = ("auto", "amd", "metis", "natural")
+# Nested dissection takes about as long as this many flops for each edge, and saves about half.
+_METIS_FLOPS_PER_EDGE = 100_000
+
+
+def analyse(A: Rows, columns: Rows, ordering: Any = "auto") -> Tree:
+    """Order the columns as ``ordering=`` says, and return the elimination tree."""
+    check_ordering(ordering, A.n)
+    if not isinstance(ordering, str):
+        return elimination_tree(A, columns, np.array(ordering, np.int32))
+    if ordering == "natural":
+        return elimination_tree(A, columns, np.arange(A.n, dtype=np.int32))
+    graph = column_graph(A, columns)
+    if ordering == "metis":
+        return elimination_tree(A, columns, _nested_dissection(graph))
+    tree = elimination_tree(A, columns, minimum_degree(graph))
+    costly = tree.flops > _METIS_FLOPS_PER_EDGE * (graph.indices.size + 4 * A.n)
+    if ordering == "auto" and costly and importlib.util.find_spec("pymetis"):
+        rival = elimination_tree(A, columns, _nested_dissection(graph))
+        return rival if rival.flops < tree.flops else tree
+    return tree
+
+
+def _nested_dissection(graph: Graph) -> Array:
+    try:
+        import pymetis
+    except ImportError:
+        raise ImportError(
+            "ordering='metis' needs pymetis, which the 'metis' extra installs"
+        ) from None
+    if not graph.indices.size:  # METIS does not survive a graph without edges
+        return np.arange(graph.indptr.size - 1, dtype=np.int32)
+    arrays = (part.astype(pymetis.zero_copy_dtype()) for part in graph)
+    return np.asarray(pymetis.nested_dissection(pymetis.CSRAdjacency(*arrays))[0], np.int32)
+
+
+def check_ordering(ordering: Any, n: int) -> None:
+    """Refuse anything but a known name or a permutation of n columns."""
+    if isinstance(ordering, str):
+        if ordering not in NAMES:
+            names = ", ".join(map(repr, NAMES))
+            raise ValueError(
+                f"unknown ordering {ordering!r}; expected one of {names}, or a permutation"
+            )
+        return
+    order = np.asarray(ordering)
+    if order.shape != (n,) or (n and order.dtype.kind not in "iu"):
+        raise ValueError(
+            f"ordering must be a name or a permutation of {n} integers, "
+            f"got shape {order.shape} and dtype {order.dtype}"
+        )
+    if (missing := np.setdiff1d(np.arange(n), order)).size:
+        raise ValueError(f"ordering must be a permutation of 0 to {n - 1}, but lacks {missing[0]}")

@@ -1,0 +1,75 @@
+"""Running a factorization: independent subtrees on threads, then the trunk on threaded BLAS."""
+
+from collections.abc import Callable
+from typing import NamedTuple
+
+import numpy as np
+
+from .._compiled import blas, threads
+from .._compiled.jit import Array, kernel
+
+_FLOPS_PER_THREAD = 2e7
+_FLOPS_FOR_THREADED_BLAS = 5e8
+_FLOPS_UNHEARD = 1e9  # work that may pass before Ctrl-C is heard
+
+
+class Schedule(NamedTuple):
+    """Lists of supernodes. The branches are independent, and the trunk needs them all."""
+
+    branches: list[Array]
+    trunk: Array
+    branch_flops: float
+    trunk_flops: float
+
+
+def divide(parent: Array, flops: Array) -> Schedule:
+    """Cut the tree into several branches for each thread, the costliest first."""
+    total, everything = float(flops.sum()), np.arange(parent.size, dtype=np.int32)
+    if total < 2 * _FLOPS_PER_THREAD or (count := threads.available()) == 1:
+        return Schedule([], everything, 0, total)
+    below = np.append(flops, np.inf)
+    _sum_subtrees(parent, below)
+    is_low = below <= total / (2 * count)
+    low = everything[is_low[:-1]]
+    work = np.cumsum(flops[low])
+    ends = np.flatnonzero(~is_low[parent[low]])  # of whole subtrees
+    shares = work[ends] // (total / (16 * count))
+    cuts = ends[:-1][shares[1:] > shares[:-1]] + 1
+    branches = sorted(np.split(low, cuts), key=lambda branch: -flops[branch].sum())
+    branch_flops = float(work[-1]) if low.size else 0.0
+    return Schedule(branches, everything[~is_low[:-1]], branch_flops, total - branch_flops)
+
+
+def execute(
+    schedule: Schedule, make_worker: Callable[[Array], Callable[[int, Array], None]]
+) -> None:
+    """Call workers with the number and the supernodes of each branch, and then of the trunk.
+
+    `make_worker` gives each thread a worker with its own workspace. It gets a flag that is
+    raised on Ctrl-C, and which kernels should poll.
+    """
+    halted = np.zeros(1, np.bool_)
+    pending = iter(list(enumerate(schedule.branches)))
+
+    def work_on_branches() -> None:
+        worker = make_worker(halted)
+        for number, branch in pending:
+            worker(number, branch)
+
+    def work_on_trunk() -> None:
+        make_worker(halted)(len(schedule.branches), schedule.trunk)
+
+    count = threads.available()
+    for tasks, flops, blas_threads in (
+        ([work_on_branches] * min(count, len(schedule.branches)), schedule.branch_flops, 1),
+        ([work_on_trunk], schedule.trunk_flops, count),
+    ):
+        if tasks:
+            with blas.limited(blas_threads if flops > _FLOPS_FOR_THREADED_BLAS else 1):
+                threads.run(tasks, (lambda: halted.fill(True)) if flops > _FLOPS_UNHEARD else None)
+
+
+@kernel
+def _sum_subtrees(parent: Array, values: Array) -> None:
+    for s in range(parent.size):
+        values[parent[s]] += values[s]

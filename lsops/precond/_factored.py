@@ -1,0 +1,78 @@
+"""What the preconditioners made from a triangular factor share."""
+
+from collections.abc import Callable
+from typing import Any
+
+import numpy as np
+
+from .._compiled.jit import Array, plain
+from .._factor.dense_rows import dense_rows
+from .._factor.factor import Factor, default_rcond
+from .._factor.rows import Rows, reciprocal
+from .._operators import checks
+from .._operators.convert import entries
+from ._base import Preconditioner
+
+
+def read(A: Any, damp: float, name: str) -> tuple[Rows, np.dtype[Any], float]:
+    """Return ``[A; damp·I]``, the dtype of A, and the tolerance for its rank."""
+    matrix = entries(A, name)
+    rows = Rows.of(matrix).damped(checks.nonnegative(damp, "damp"))
+    return rows, matrix.dtype, default_rcond(matrix.shape, matrix.dtype)
+
+
+class Factored(Preconditioner):
+    """The inverse of a factor, corrected for the rows `held` out of it.
+
+    In the factor's variables the other rows have the identity as their normal matrix, and the
+    held rows add a term of low rank. The inverse square root of that sum is applied exactly.
+    """
+
+    def __init__(self, factor: Factor, held: Rows | None, dtype: np.dtype[Any], label: str) -> None:
+        self._factor, self._basis, self._middle = (
+            factor,
+            np.empty((factor.order.size, 0)),
+            np.empty((0, 0)),
+        )
+        if held is not None and held.m:
+            self._basis, self._middle = _low_rank_correction(factor, held)
+            label += f" and {held.m} dense rows"
+        super().__init__(dtype, factor.order.size, factor.R.nnz + self._basis.size, label)
+
+    def _correct(self, Z: Array) -> Array:
+        if self._basis.size:
+            Z += self._basis @ (self._middle @ (self._basis.conj().T @ Z))
+        return Z
+
+    def _forward(self, X: Array) -> Array:
+        return self._factor.solve(self._correct(X.copy()))
+
+    def _backward(self, Y: Array) -> Array:
+        return self._correct(self._factor.solve_adjoint(Y))
+
+
+def without_dense_rows(A: Rows, factorize: Callable[[Rows], Factor]) -> tuple[Factor, Rows | None]:
+    """Factor the sparse rows of A; return the factor and the other rows."""
+    held = dense_rows(A)
+    if not held.any():
+        return factorize(A), None
+    sparse = A.selected(np.flatnonzero(~held))
+    factor = factorize(sparse)
+    factor.scale = np.where(sparse.column_norms() > 0, factor.scale, reciprocal(A.column_norms()))
+    return factor, A.selected(np.flatnonzero(held))
+
+
+def _low_rank_correction(factor: Factor, held: Rows) -> tuple[Array, Array]:
+    W = factor.solve_adjoint(
+        plain(held.adjoint().dense(), np.result_type(held.data, factor.R.dtype))
+    )
+    bases = []
+    for part in (~factor.dependent, factor.dependent):
+        bases.append(np.zeros((part.size, min(part.sum(), held.m)), W.dtype))
+        bases[-1][part] = np.linalg.qr(W[part])[0]
+    basis = np.hstack(bases)
+    # The sparse rows leave the dependent directions at zero.
+    root = np.vstack([np.eye(bases[0].shape[1], basis.shape[1]), W.conj().T @ basis])
+    _, sigmas, V = np.linalg.svd(root, full_matrices=False)
+    change = 1 / np.where(sigmas > 1e-10 * sigmas[0], sigmas, 1.0) - 1
+    return basis, (V.conj().T * change) @ V

@@ -1,0 +1,43 @@
+"""The U of the Peters–Wilkinson elimination."""
+
+from typing import Any
+
+from .._factor import lu as elimination
+from .._operators import checks
+from ._base import Preconditioner, register
+from ._factored import Factored, read, without_dense_rows
+
+
+@register
+def lu(A: Any, *, damp: float = 0.0, threshold: float = 0.9) -> Preconditioner:
+    """Precondition by the U of ``P₁[A; damp·I]P₂ = LU`` (Saunders, 1979).
+
+    The solver then iterates on L, which pivoting tends to keep well conditioned whatever the
+    condition of A or the weights of its rows.
+
+    Parameters
+    ----------
+    A : sparse or dense matrix
+    damp : float, optional
+        The damping that the solver will use.
+    threshold : float, optional
+        A pivot must be this fraction of the largest entry in its row and in its column. Lower
+        values give a sparser U and a worse L.
+
+    Returns
+    -------
+    Preconditioner
+
+    Examples
+    --------
+    >>> import lsops
+    >>> A, b, _ = lsops.gallery.paige_saunders(40, 20, p=6)
+    >>> lsops.lsqr(A, b, M=lsops.precond.lu(A)).itn < 30
+    True
+    """
+    threshold = checks.fraction(threshold, "threshold")
+    rows, dtype, rcond = read(A, damp, "lu")
+    factor, held = without_dense_rows(
+        rows, lambda rows: elimination.lu(rows, threshold, rcond).upper()
+    )
+    return Factored(factor, held, dtype, f"lu(threshold={threshold:g})")
