@@ -24,7 +24,7 @@ TARGET, PATIENCE = 1e-8, 20.0
 
 
 def _via_gram(factorize: Callable[[Any], Solver], A: Any, b: Any) -> Any:
-    """Solve the smaller normal equations, shifted a little to survive any rank, and refine twice."""
+    """Solve the smaller normal equations, shifted to survive any rank, and refine twice."""
     is_wide = A.shape[1] > A.shape[0]
     gram = (A @ A.T if is_wide else A.T @ A).tocsc()
     diagonal = gram.diagonal()

@@ -93,8 +93,8 @@ def _split(builder: Any, value: Any, given: Any, wanted: Lanes) -> list[Any]:
     return [p if p.type == wanted.vector() else resize(p, wanted.vector()) for p in parts]
 
 
-def _pointer(context: Any, builder: Any, signature: Any, args: Any) -> Any:
-    array_type, index_type = signature.args[:2]
+def _pointer(context: Any, builder: Any, kinds: Any, args: Any) -> Any:
+    array_type, index_type = kinds[:2]
     array = context.make_array(array_type)(context, builder, args[0])
     index = context.cast(builder, args[1], index_type, types.intp)
     boundscheck = context.enable_boundscheck
@@ -109,7 +109,7 @@ def load(typing: Any, array: Any, index: Any) -> Any:
     row = _element(array)
 
     def generate(context: Any, builder: Any, signature: Any, args: Any) -> Any:
-        pointer = _pointer(context, builder, signature, args)
+        pointer = _pointer(context, builder, signature.args, args)
         if not isinstance(row, Lanes):
             return builder.load(pointer)
         mixed = builder.load(builder.bitcast(pointer, row.vector(row.parts).as_pointer()), align=4)
@@ -125,7 +125,7 @@ def store(typing: Any, array: Any, index: Any, value: Any) -> Any:
     row = _element(array)
 
     def generate(context: Any, builder: Any, signature: Any, args: Any) -> None:
-        pointer = _pointer(context, builder, signature, args)
+        pointer = _pointer(context, builder, signature.args, args)
         if not isinstance(row, Lanes):
             builder.store(context.cast(builder, args[2], value, row), pointer)
             return
@@ -142,6 +142,29 @@ def zero(typing: Any, array: Any) -> Any:
     """Return a zero of the type that `load` gives for `array`."""
     row = _element(array)
     return row(array), lambda context, *_: context.get_constant_null(row)
+
+
+@intrinsic
+def pick(typing: Any, x: Any, indices: Any, row: Any, panel: Any) -> Any:
+    """Return ``x[indices[row]]`` for real x, reading `indices` in rows as wide as the panel's."""
+    lanes = _element(panel)
+
+    def generate(context: Any, builder: Any, signature: Any, args: Any) -> Any:
+        word = ir.IntType(64)
+        vector, first = (
+            ir.Constant(lanes.vector(), ir.Undefined),
+            builder.mul(args[2], word(lanes.width)),
+        )
+        for lane in range(lanes.width):  # scalar loads beat the gather instruction on most CPUs
+            place = builder.add(first, word(lane))
+            index = builder.load(
+                _pointer(context, builder, (indices, types.intp), (args[1], place))
+            )
+            value = builder.load(_pointer(context, builder, (x, indices.dtype), (args[0], index)))
+            vector = builder.insert_element(vector, value, word(lane))
+        return cgutils.pack_array(builder, [vector])
+
+    return lanes(x, indices, row, panel), generate
 
 
 @intrinsic

@@ -8,29 +8,42 @@ import math
 import numpy as np
 
 from .jit import Array, plain, reduction
-from .lanes import bind, load, real_dot, store, zero
+from .lanes import real_dot
 
 
 @reduction
-def _dot(x: Array, y: Array, out: Array) -> None:
-    total = zero(out)
-    for i in range(x.size):
-        total += real_dot(load(x, i), load(y, i))
-    store(out, 0, total)
+def _dots(x: Array, y: Array, out: Array, root: bool) -> bool:
+    """Fill `out` from flattened blocks; return whether no square can have left the range."""
+    k = out.size
+    if k == 1:
+        total = 0.0
+        for i in range(x.size):
+            total += real_dot(x[i], y[i])
+        out[0] = total
+    elif k > 1:
+        for start in range(0, x.size, k):
+            left, right = x[start:], y[start:]
+            for j in range(k):
+                out[j] += real_dot(left[j], right[j])
+    in_range = True
+    for j in range(k if root else 0):
+        out[j] = math.sqrt(out[j])
+        in_range &= 1e-140 < out[j] < 1e140
+    return in_range
 
 
 def column_dots(X: Array, Y: Array) -> Array:
     """Return the real part of each column's inner product, in double precision."""
-    out = np.empty((1, X.shape[1]))
-    bind(_dot, (), plain(X), plain(Y, X.dtype), out)()
-    return out[0]
+    out = np.zeros(X.shape[1])
+    _dots(plain(X).ravel(), plain(Y, X.dtype).ravel(), out, False)
+    return out
 
 
 def column_norms(X: Array) -> Array:
     """Return the 2-norm of each column, free of overflow and underflow."""
-    norms = np.sqrt(column_dots(X, X))
-    for j, length in enumerate(norms.tolist()):
-        if not 1e-140 < length < 1e140:
+    flat, norms = plain(X).ravel(), np.zeros(X.shape[1])
+    if not _dots(flat, flat, norms, True):
+        for j in np.flatnonzero(~((norms > 1e-140) & (norms < 1e140))):
             sizes = np.abs(X[:, j : j + 1])
             if 0 < (largest := float(sizes.max(initial=0))) < math.inf:
                 sizes /= largest

@@ -29,18 +29,22 @@ def cholesky_core(T: Rows, options: Options, tries: int = 2) -> Core:
 
 
 def _are_dependent(core: Core, columns: Array, rcond: float) -> bool:
-    T = core.T
-    try:
-        Z = null_vectors(
-            core, noise(columns.size, 2, T.data.dtype) * core.scale[columns, None], columns
+    T, scalings = core.T, [(core.scale, np.ones(1))]
+    if has_wide_range(T, core.scale):
+        scalings.append(balance(T))
+
+    def is_null(Z: Array) -> bool:
+        image = T.dot(Z)
+        return all(
+            norm(image / levels[:, None]) <= rcond * norm(Z / scale[:, None])
+            for scale, levels in scalings
+        )
+
+    Z, weights = np.zeros((T.n, 1), T.data.dtype), noise(columns.size, 1, float)
+    Z[columns] = (weights + np.sign(weights)) * core.scale[columns, None]
+    try:  # an unrefined solve usually settles it
+        return is_null(Z - core.solve(T.dot(Z), 0 * Z)[1]) or is_null(
+            null_vectors(core, Z[columns], columns)
         )
     except NumericalError:
         return False
-    scalings = [(core.scale, np.ones(T.m))]
-    if has_wide_range(T, core.scale):
-        scalings.append(balance(T))
-    image = T.dot(Z)
-    return all(
-        norm(image / levels[:, None]) <= rcond * norm(Z / scale[:, None])
-        for scale, levels in scalings
-    )

@@ -13,6 +13,7 @@ from .._compiled.vectors import column_norms, unit_scale
 from .._errors import NumericalError
 from .._factor import memory
 from .._factor.factor import Factor, noise
+from .._factor.lu import Elimination
 from .._operators.base import Operator
 from ..precond._base import NormalPreconditioner, Preconditioner
 from ..precond._factored import Factored

@@ -21,7 +21,7 @@ from .refinement import refine
 from .update import Updated
 
 _FEW_EXTRA_ROWS = 16
-_CONSISTENT = 500 * EPS
+_CONSISTENT = 1e-12
 
 
 class SquareBlock(FactoredCore):

@@ -17,11 +17,10 @@ from .weights import Whitener, read_weights
 
 def read_matrix(matrix: Any, name: str, n: int | None = None) -> tuple[Rows, np.dtype[Any]]:
     """Return a private copy of a matrix's entries, and its dtype."""
-    csr = entries(as_operator(matrix, name), "a factorization")
-    if n is not None and csr.shape[1] != n:
-        raise ValueError(f"{name} must have {n} columns like A, got shape {csr.shape}")
-    rows = Rows.of(csr)
-    return Rows(rows.indptr.copy(), rows.indices.copy(), rows.data.copy(), rows.n), csr.dtype
+    rows = entries(operator := as_operator(matrix, name), "a factorization")
+    if n is not None and rows.n != n:
+        raise ValueError(f"{name} must have {n} columns like A, got shape {operator.shape}")
+    return Rows(rows.indptr.copy(), rows.indices.copy(), rows.data.copy(), rows.n), operator.dtype
 
 
 @dataclass(frozen=True)

@@ -75,9 +75,8 @@ def read_weights(weights: Any, m: int) -> Whitener:
         raise ValueError(
             f"weights must have shape ({m},) or ({m}, {m}) for {m} rows, got {weights.shape}"
         )
-    W = entries(as_operator(weights, "weights"), "a weight matrix")
-    eps, diagonal = np.finfo(W.dtype).eps, W.diagonal()
-    W = W.astype(np.promote_types(W.dtype, np.float64))
+    W = entries(given := as_operator(weights, "weights"), "a weight matrix").to_scipy()
+    eps, diagonal = np.finfo(given.dtype).eps, W.diagonal()
     if (diagonal.real <= 0).any():
         i = np.argmax(diagonal.real <= 0)
         raise ValueError(

@@ -5,7 +5,7 @@ from typing import TypeVar
 
 import numpy as np
 
-from .._compiled.jit import Array
+from .._compiled.jit import Array, kernel
 from .factor import Factor
 from .rows import Rows, reciprocal
 
@@ -19,8 +19,15 @@ _SWEEPS = 12
 
 def has_wide_range(A: Rows, scale: Array) -> bool:
     """Say whether some entries are so small in their columns that a weight could explain it."""
-    sizes = np.abs(A.scaled(scale).data)
-    return bool(((sizes < _WIDE_RANGE) & (sizes > 0)).any())
+    return bool(_has_small_entry(A, scale))
+
+
+@kernel
+def _has_small_entry(A: Rows, scale: Array) -> bool:
+    found = False
+    for p in range(A.data.size):
+        found |= (A.data[p] != 0) & (abs(A.data[p]) * scale[A.indices[p]] < _WIDE_RANGE)
+    return found
 
 
 def balance(A: Rows) -> tuple[Array, Array]:

@@ -136,7 +136,7 @@ def _half_step(factor: Factor, X: Array, adjoint: bool) -> Array:
 
 def _estimate(factor: Factor, dtype: np.dtype[Any]) -> float:
     """Bound the least singular value from above, by a step of inverse iteration."""
-    Y = _half_step(factor, noise(factor.order.size, 2, dtype), adjoint=True)
+    Y = _half_step(factor, noise(factor.order.size, 1, dtype), adjoint=True)
     return 1e-100 / float(
         column_norms(_half_step(factor, Y / column_norms(Y), adjoint=False)).max()
     )

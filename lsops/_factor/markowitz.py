@@ -215,11 +215,14 @@ def _choose_pivot(A: Active, threshold: float) -> tuple[int, int]:
                         and size >= threshold * _row_largest(A, i)
                         and size >= threshold * _column_largest(A, j)
                     ):
-                        best_row, best_column, least, found = i, j, cost, True
+                        # A pivot near the threshold must save more, since it makes L worse.
+                        found, cost = True, cost * _column_largest(A, j) / size
+                        if cost < least:
+                            best_row, best_column, least = i, j, cost
             if not found:
                 _dequeue(A, k)
             searched += found
-            if searched >= _SEARCHED or least < 1:
+            if searched >= _SEARCHED or least < 0.1:
                 return best_row, best_column
             k = np.int64(following)
     return best_row, best_column

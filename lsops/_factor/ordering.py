@@ -5,10 +5,10 @@ from typing import Any
 
 import numpy as np
 
-from .._compiled.jit import Array
+from .._compiled.jit import Array, kernel
 from .graph import Graph, column_graph
 from .minimum_degree import minimum_degree
-from .rows import Rows
+from .rows import Rows, group
 from .tree import Tree, elimination_tree
 
 NAMES = ("auto", "amd", "metis", "natural")
@@ -19,6 +19,14 @@ _METIS_FLOPS_PER_EDGE = 100_000
 def analyse(A: Rows, columns: Rows, ordering: Any = "auto") -> Tree:
     """Order the columns as ``ordering=`` says, and return the elimination tree."""
     check_ordering(ordering, A.n)
+    is_new = np.ones(A.m, bool)
+    _mark_repeats(A, is_new)
+    if 2 * np.count_nonzero(is_new) < A.m and A.m > 1000:  # as when observations are repeated
+        distinct = A.selected(np.flatnonzero(is_new))
+        tree = analyse(distinct, distinct.transposed(), ordering)
+        leftmost = tree.leftmost[np.cumsum(is_new) - 1]
+        row_starts, rows = group(leftmost, A.n + 1)
+        return tree._replace(leftmost=leftmost, row_starts=row_starts, rows=rows)
     if not isinstance(ordering, str):
         return elimination_tree(A, columns, np.array(ordering, np.int32))
     if ordering == "natural":
@@ -32,6 +40,18 @@ def analyse(A: Rows, columns: Rows, ordering: Any = "auto") -> Tree:
         rival = elimination_tree(A, columns, _nested_dissection(graph))
         return rival if rival.flops < tree.flops else tree
     return tree
+
+
+@kernel
+def _mark_repeats(A: Rows, is_new: Array) -> None:
+    """Clear the flag of each row that has the pattern of the one before."""
+    for i in range(1, is_new.size):
+        start, length = A.indptr[i], A.indptr[i + 1] - A.indptr[i]
+        if start - A.indptr[i - 1] == length:
+            t = 0
+            while t < length and A.indices[start + t] == A.indices[start - length + t]:
+                t += 1
+            is_new[i] = t < length
 
 
 def _nested_dissection(graph: Graph) -> Array:

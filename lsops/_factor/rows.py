@@ -29,10 +29,15 @@ class Rows(NamedTuple):
     @classmethod
     def of(cls, A: Any) -> "Rows":
         """Take the arrays of a canonical CSR array."""
-        if max(A.shape) >= 2**31 - 1:
-            raise ValueError(f"cannot factor a matrix of shape {A.shape}: the limit is 2³¹ − 2")
-        data = plain(A.data, np.promote_types(A.dtype, np.float64))
-        return cls(plain(A.indptr, np.int64), unsigned(plain(A.indices), 0), data, int(A.shape[1]))
+        return cls.from_arrays(A.indptr, A.indices, A.data, A.shape[1])
+
+    @classmethod
+    def from_arrays(cls, indptr: Array, indices: Array, data: Array, n: int) -> "Rows":
+        """Take its arrays one by one, converting their types where need be."""
+        if max(m := indptr.size - 1, n) >= 2**31 - 1:
+            raise ValueError(f"cannot factor a matrix of shape {(m, n)}: the limit is 2³¹ − 2")
+        data = plain(data, np.promote_types(data.dtype, np.float64))
+        return cls(plain(indptr, np.int64), unsigned(plain(indices), 0), data, int(n))
 
     @classmethod
     def stacked(cls, *parts: "Rows") -> "Rows":

@@ -59,6 +59,9 @@ def execute(
     def work_on_trunk() -> None:
         make_worker(halted)(len(schedule.branches), schedule.trunk)
 
+    if not schedule.branches and schedule.trunk_flops < _FLOPS_PER_THREAD / 4:
+        work_on_trunk()  # BLAS would start no threads for blocks this small
+        return
     count = threads.available()
     for tasks, flops, blas_threads in (
         ([work_on_branches] * min(count, len(schedule.branches)), schedule.branch_flops, 1),

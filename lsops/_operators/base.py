@@ -9,6 +9,7 @@ from scipy.sparse.linalg import LinearOperator
 
 from .._compiled.jit import Array, plain, reduction
 from .._compiled.lanes import bind, load, real_dot, store, zero
+from .._factor.rows import Rows
 from . import checks
 
 #: The rows of the float64 array, a column for each vector, through which a sweep is steered.
@@ -37,6 +38,11 @@ class Operator(LinearOperator):
         """Return the matrix as a canonical CSR array, or None if it is matrix-free."""
         return None
 
+    def _rows(self) -> Rows | None:
+        """Return the same entries in the form that factorizations take."""
+        entries = self._entries()
+        return None if entries is None else Rows.of(entries)
+
     def _frobenius(self) -> float | None:
         """Return the Frobenius norm, or None if it is matrix-free."""
         return None
@@ -52,7 +58,8 @@ class Operator(LinearOperator):
             control[SQUARES] += squared column norms of U
             Z += A.H @ U
 
-        An operator that stores its rows can do all three in one pass over them.
+        An operator that stores its rows can do all three in one pass over them. One
+        that is swept again and again may keep U to itself, so only the first call need update it.
         """
 
         def sweep() -> None:

@@ -6,6 +6,7 @@ import numpy as np
 import scipy.sparse as sp
 from scipy.sparse.linalg import LinearOperator
 
+from .._factor.rows import Rows
 from . import checks
 from .base import Operator
 from .dense import DenseMatrix
@@ -65,9 +66,9 @@ class NeedsEntriesError(TypeError):
     needed_by = ""
 
 
-def entries(A: Any, needed_by: str) -> Any:
-    """Return A as a canonical CSR array that must not be modified, or say who needed it."""
-    matrix = as_operator(A)._entries()
+def entries(A: Operator, needed_by: str) -> Rows:
+    """Return the entries of A, which must not be modified, or say who needed them."""
+    matrix = A._rows()
     if matrix is None:
         error = NeedsEntriesError(
             f"{needed_by} needs the entries of the matrix, but got a matrix-free operator; "

@@ -8,6 +8,7 @@ import scipy.sparse as sp
 
 from .._compiled.jit import Array, plain
 from .._compiled.vectors import norm
+from .._factor.rows import Rows
 from . import checks
 from .base import Operator
 
@@ -32,6 +33,11 @@ class DenseMatrix(Operator):
 
     def _entries(self) -> Any:
         return sp.csr_array(self._array)
+
+    def _rows(self) -> Rows:
+        present = self._array != 0
+        indptr = np.concatenate([[0], present.sum(axis=1).cumsum()])
+        return Rows.from_arrays(indptr, np.nonzero(present)[1], self._array[present], self.shape[1])
 
     def _frobenius(self) -> float:
         return self._norm

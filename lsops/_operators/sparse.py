@@ -13,11 +13,15 @@ from .._compiled.lanes import bind, load, real_dot, store, zero
 from .._compiled.loops import span
 from .._compiled.products import gather, scatter
 from .._compiled.vectors import norm
+from .._factor.rows import Rows
 from . import checks
 from .base import DECAY, GAIN, SQUARES, Operator, Sweep
+from .sliced import sliced_sweep
 
 # Waking a thread costs about as much as multiplying by this many entries.
 _ENTRIES_PER_THREAD = 60_000
+# Slicing pays for a matrix that fits in the cache, once a solve has shown that it will be long.
+_SLICED_ENTRIES, _SLICED_AFTER = range(6_000, 300_000), 12
 
 
 class SparseMatrix(Operator):
@@ -53,6 +57,11 @@ class SparseMatrix(Operator):
             A = A.copy()
             A.sum_duplicates()
         return A
+
+    def _rows(self) -> Rows | None:
+        if not _is_canonical(self._indptr, self._indices):
+            return super()._rows()
+        return Rows.from_arrays(self._indptr, self._indices, self._data, self.shape[1])
 
     def _frobenius(self) -> float:
         return self._norm
@@ -95,6 +104,21 @@ class SparseMatrix(Operator):
         return parts[0]
 
     def _sweep(self, V: Array, U: Array, Z: Array, control: Array) -> Sweep:
+        by_rows = self._sweep_by_rows(V, U, Z, control)
+        is_plain = V.shape[1] == 1 and V.dtype == self.dtype == np.float64
+        if not (is_plain and self._data.size in _SLICED_ENTRIES):
+            return by_rows
+        csr, calls, current = (self._indptr, self._indices, self._data), 0, by_rows
+
+        def sweep() -> None:
+            nonlocal calls, current
+            if (calls := calls + 1) == _SLICED_AFTER:
+                current = sliced_sweep(csr, V[:, 0], U[:, 0], Z[:, 0], control[:, 0])
+            current()
+
+        return sweep
+
+    def _sweep_by_rows(self, V: Array, U: Array, Z: Array, control: Array) -> Sweep:
         (rows, csr), *others = self._shares(V.shape[1], scatters=True)
         tasks = [bind(_sweep_rows, csr, V, U[rows], Z, control, control[SQUARES:])]
         merges = []
@@ -149,6 +173,15 @@ def _sweep_rows(
         store(u, i, entry)
         squares += real_dot(entry, entry)
     store(out, 0, load(out, 0) + squares)
+
+
+@kernel
+def _is_canonical(indptr: Array, indices: Array) -> bool:
+    rising = True
+    for i in range(indptr.size - 1):
+        for p in span(indptr[i] + 1, indptr[i + 1]):
+            rising &= indices[p - 1] < indices[p]
+    return rising
 
 
 @kernel

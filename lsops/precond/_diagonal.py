@@ -9,7 +9,7 @@ import scipy.sparse as sp
 from .._compiled.jit import Array, plain, reduction
 from .._compiled.lanes import bind, load, real_dot, store, zero
 from .._compiled.vectors import column_norms
-from .._factor.rows import Rows, reciprocal
+from .._factor.rows import reciprocal
 from .._operators import checks
 from .._operators.base import Operator
 from .._operators.convert import as_operator
@@ -49,8 +49,8 @@ def diagonal(A: Any, *, damp: float = 0.0, rng: Any = None) -> Preconditioner:
     A = as_operator(A)
     if isinstance(A, DenseMatrix):
         norms = column_norms(A._array)
-    elif (entries := A._entries()) is not None:
-        norms = Rows.of(entries).column_norms()
+    elif (rows := A._rows()) is not None:
+        norms = rows.column_norms()
     else:
         norms = _matrix_free_norms(A, checks.generator(rng))
     return Diagonal(reciprocal(damped_norms(norms, damp)), A.dtype)

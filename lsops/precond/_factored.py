@@ -10,14 +10,13 @@ from .._factor.dense_rows import dense_rows
 from .._factor.factor import Factor, default_rcond
 from .._factor.rows import Rows, reciprocal
 from .._operators import checks
-from .._operators.convert import entries
+from .._operators.convert import as_operator, entries
 from ._base import Preconditioner
 
 
 def read(A: Any, damp: float, name: str) -> tuple[Rows, np.dtype[Any], float]:
     """Return ``[A; damp·I]``, the dtype of A, and the tolerance for its rank."""
-    matrix = entries(A, name)
-    rows = Rows.of(matrix).damped(checks.nonnegative(damp, "damp"))
+    rows = entries(matrix := as_operator(A), name).damped(checks.nonnegative(damp, "damp"))
     return rows, matrix.dtype, default_rcond(matrix.shape, matrix.dtype)
 
 

@@ -9,7 +9,7 @@ from .._compiled.lanes import bind, load, store, zero
 from .._compiled.loops import span
 from .._factor.rows import Rows, reciprocal
 from .._operators import checks
-from .._operators.convert import entries
+from .._operators.convert import as_operator, entries
 from ._base import Preconditioner, damped_norms, register
 
 
@@ -42,8 +42,7 @@ def ssor(A: Any, *, damp: float = 0.0, omega: float = 1.0) -> Preconditioner:
     """
     if (omega := checks.nonnegative(omega, "omega")) >= 2:
         raise ValueError(f"omega must be at least 0 and less than 2, got {omega}")
-    matrix = entries(A, "ssor")
-    rows = Rows.of(matrix)
+    rows = entries(matrix := as_operator(A), "ssor")
     scale = reciprocal(damped_norms(rows.column_norms(), damp))
     return _Ssor(rows.scaled(scale).transposed(), scale, omega, matrix.dtype)
 
