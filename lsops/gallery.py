@@ -21,6 +21,8 @@ from ._operators import checks
 
 __all__ = [
     "Problem",
+    "deblur",
+    "gravity",
     "grid2d",
     "grid3d",
     "paige_saunders",
@@ -32,7 +34,7 @@ __all__ = [
 
 
 class Problem(NamedTuple):
-    """A least-squares problem and a minimiser of it."""
+    """A least-squares problem and its answer: a minimiser, or the truth behind noisy data."""
 
     A: Any
     b: Array
@@ -122,6 +124,53 @@ def tall(scale: float = 1.0, *, rng: Any = None) -> Problem:
     A = _matrix(features, rng.normal(1, 0.1, shape) * units[features], units.size)
     lengths = sp.linalg.norm(A, axis=0)
     return _observe(A, rng, np.where(lengths > 0, lengths, 1))
+
+
+def deblur(size: int = 64, *, width: float = 1.5, noise: float = 0.01, rng: Any = None) -> Problem:
+    """Return an ill-posed problem: a square image under a Gaussian blur. x is the true image.
+
+    Parameters
+    ----------
+    size : int
+        The side of the image, in pixels. ``x.reshape(size, size)`` shows it.
+    width : float
+        The standard deviation of the blur, in pixels.
+    noise : float
+        The norm of the error in b, relative to that of Ax.
+    rng : int or numpy.random.Generator, optional
+    """
+    if (size := checks.count(size, "size")) < 1 or not checks.nonnegative(width, "width"):
+        raise ValueError("size and width must be positive")
+    reach = min(math.ceil(4 * width), size - 1)
+    offsets = np.arange(-reach, reach + 1)
+    weights = np.exp(-((offsets / width) ** 2) / 2)
+    line = sp.diags_array(weights / weights.sum(), offsets=offsets, shape=(size, size))
+    down, across = (np.mgrid[:size, :size] + 0.5) / size
+    image = 1.0 * (np.hypot(down - 0.32, across - 0.3) < 0.18)
+    image += 0.6 * ((abs(down - 0.72) < 0.12) & (abs(across - 0.5) < 0.34))
+    image += 0.8 * (
+        (abs(down - 0.32) < 0.18) & (across > 0.58) & (across < 0.9) & (across * 12.5 % 1 < 0.5)
+    )
+    return _with_noise(sp.kron(line, line, format="csr"), image.ravel(), noise, rng)
+
+
+def gravity(n: int = 200, *, depth: float = 0.25, noise: float = 0.01, rng: Any = None) -> Problem:
+    """Return an ill-posed integral equation of the first kind, as a dense matrix.
+
+    b is the vertical field along a unit line, and x the true density on a line `depth` below.
+    `noise` is as for `deblur`.
+    """
+    if (n := checks.count(n, "n")) < 1 or not checks.nonnegative(depth, "depth"):
+        raise ValueError("n and depth must be positive")
+    t = (np.arange(n) + 0.5) / n
+    A = depth / n / (depth**2 + np.subtract.outer(t, t) ** 2) ** 1.5
+    return _with_noise(A, np.sin(np.pi * t) + np.sin(2 * np.pi * t) / 2, noise, rng)
+
+
+def _with_noise(A: Any, x: Array, noise: float, rng: Any) -> Problem:
+    clean, error = A @ x, checks.generator(rng).normal(size=A.shape[0])
+    size = checks.nonnegative(noise, "noise") * np.linalg.norm(clean) / np.linalg.norm(error)
+    return Problem(A, clean + size * error, x)
 
 
 def _side(standard: int, scale: float, dimensions: int) -> int:

@@ -9,19 +9,21 @@ import numpy as np
 from .._compiled.jit import Array
 from .._compiled.vectors import norm
 from .._errors import NumericalError
+from .._factor.dense import dense_cholesky, suits_dense
 from .._factor.dense_rows import dense_rows
-from .._factor.factor import noise
+from .._factor.factor import EPS, noise
 from .._factor.rows import Rows, reciprocal
 from .augmented import Augmented
 from .cholesky import cholesky_core
 from .constraints import Constrained
-from .core import Core, Options
+from .core import Core, FactoredCore, Options
 from .lu import PetersWilkinson
 from .qr import qr_core
 from .refinement import refine
 from .update import Updated
 
 _RELIABLE = 1e-3  # the largest contraction for which "auto" stays with Cholesky
+_CLEARLY_REGULAR = 1e-5  # a least singular value that no rounding in TᴴT could feign
 
 
 def build(T: Rows, options: Options, exact: Array | None = None) -> Core:
@@ -60,16 +62,16 @@ def _without_update(T: Rows, options: Options, exact: Array) -> Core:
 
 def _auto(T: Rows, options: Options) -> Core:
     """Take Cholesky, which never costs more than QR, wherever it is as accurate."""
-    if not options.keep_q and not is_nearly_dense(T):
-        with suppress(NumericalError):
-            if (core := cholesky_core(T, options, tries=1)).contraction < _RELIABLE:
-                return core
+    if options.keep_q:
+        return qr_core(T, options)
+    with suppress(NumericalError):
+        if suits_dense(T) and isinstance(options.analyses.ordering, str):
+            factor = dense_cholesky(T)
+            if factor is not None and factor.sigma > max(_CLEARLY_REGULAR, 30 * options.rcond):
+                return FactoredCore("cholesky", T, factor, 4 * EPS / factor.sigma**2)
+        elif (core := cholesky_core(T, options, tries=1)).contraction < _RELIABLE:
+            return core
     return qr_core(T, options)
-
-
-def is_nearly_dense(T: Rows) -> bool:
-    """Say whether forming TᴴT entry by entry would cost more than QR does on BLAS."""
-    return T.n > 64 and T.data.size > 0.25 * T.m * T.n
 
 
 METHODS: dict[str, Callable[[Rows, Options], Core]] = {

@@ -19,6 +19,7 @@ class Options:
     method: str
     analyses: Analyses
     rcond: float
+    is_rcond_chosen: bool = False
     keep_q: bool | None = None
     threshold: float = 0.1
     rhs: Array | None = None

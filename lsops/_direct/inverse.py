@@ -12,13 +12,15 @@ from .._compiled.jit import Array, plain
 from .._compiled.vectors import column_norms, unit_scale
 from .._errors import NumericalError
 from .._factor import memory
+from .._factor.drivers import Analyses
 from .._factor.factor import Factor, noise
 from .._factor.lu import Elimination
 from .._operators.base import Operator
 from ..precond._base import NormalPreconditioner, Preconditioner
 from ..precond._factored import Factored
-from . import factors
+from . import factors, uncertainty
 from .build import build, verified
+from .condition import Condition, condition
 from .core import Core, Options
 from .problem import Problem
 from .solver import Solver
@@ -62,7 +64,7 @@ class PseudoInverse(Operator):
         """The solver for A itself, where the factorization is of Aᴴ."""
         if not self._is_wide:
             return self._solver
-        options = replace(self._options, analyses=type(self._options.analyses)())
+        options = replace(self._options, analyses=Analyses())
         with threads.using(self._workers):
             return Solver(build(self._problem.tall()[0], options), options.rcond, self._min_norm)
 
@@ -186,13 +188,13 @@ class PseudoInverse(Operator):
         """
         return _NormalInverse(self)
 
-    def _normal(self, G: Array) -> Array:
+    def _normal(self, G: Array, *, projects: bool = False) -> Array:
         if self._is_wide and not self._problem.damp:
             X = self._apply(lambda G: self._solver.least_norm(self._solver.least_squares(G)[1]), G)[
                 0
             ]
         else:
-            X = self._apply(self._tall.normal, G)[0]
+            X = self._apply((self._tall.projecting if projects else self._tall).normal, G)[0]
         return X * self._problem.unit * self._problem.unit
 
     @cached_property
@@ -261,6 +263,72 @@ class PseudoInverse(Operator):
         kept = np.delete(np.arange(T.m), slice(first, first + T.m - base.T.m))
         core = verified(Updated(base, kept, T, is_exact, self._options.rcond))
         return PseudoInverse(new, self._options, self._min_norm, self._workers, core)
+
+    # Uncertainty
+
+    def variances(self) -> Array:
+        """Return the diagonal of `normal`, by selected inversion of the sparse factor.
+
+        It is the variance of each unknown when the weighted observations have variance 1. If
+        the rank is below n, it describes the solution of least norm.
+        """
+        with np.errstate(over="ignore"):
+            return (self._deviations() ** 2).astype(np.finfo(self.dtype).dtype)
+
+    def _deviations(self) -> Array:
+        """Return the roots of the variances, which stay in range where those may not."""
+        if self._is_wide and not self._problem.damp:
+            squares = uncertainty.wide_variances(self._solver)
+        else:
+            squares = uncertainty.variances(self._accurate)
+        return np.sqrt(np.maximum(squares, 0)) * self._problem.unit
+
+    def covariance(self, indices: Any) -> Array:
+        """Return the dense block of `normal` on these unknowns, by one solve for each."""
+        n, chosen = self.shape[0], np.atleast_1d(indices)
+        if chosen.ndim > 1 or (
+            chosen.size
+            and (chosen.dtype.kind not in "iu" or not -n <= chosen.min() <= chosen.max() < n)
+        ):
+            raise ValueError(f"indices must be a list of integers from {-n} to {n - 1}")
+        chosen, dtype = chosen.astype(np.intp), self._solver.core.T.data.dtype
+
+        def rows(batch: Array) -> Array:
+            units = np.zeros((n, batch.size), dtype)
+            units[chosen[batch], np.arange(batch.size)] = 1
+            return self._normal(units, projects=True)[chosen].conj().T
+
+        block = uncertainty.by_batches(chosen.size, sum(self.shape), rows)
+        return block.reshape(chosen.size, chosen.size).astype(self.dtype)
+
+    def leverage(self) -> Array:
+        """Return the diagonal of the hat matrix ``A @ F``: how much each bᵢ moves its own fit."""
+        problem = self._problem
+        left = problem.A._replace(data=problem.unit * problem.A.data)
+        forms = uncertainty.leverage(self._accurate, left, problem.S)
+        return forms.astype(self.dtype if forms.dtype.kind == "c" else np.finfo(self.dtype).dtype)
+
+    def cond(self) -> Condition:
+        """Estimate the 2-norm condition number of the weighted and damped A; see `condest`."""
+        if self._problem.B.m:
+            raise ValueError("cond is not defined with constraints; factor A without them")
+        return condition(
+            self._solver, self._problem.unit, self._problem.damp if self._is_wide else 0.0
+        )
+
+    @cached_property
+    def _accurate(self) -> Solver:
+        """A solver whose triangular factor is good enough to invert without refinement."""
+        core = self._tall.core
+        if not uncertainty.can_invert(core):
+            with threads.using(self._workers):
+                options = replace(self._options, method="qr", keep_q=None)
+                core = build(
+                    core.T,
+                    replace(options, analyses=Analyses()) if self._is_wide else options,
+                    core.exact,
+                )
+        return Solver(core, self._options.rcond, True)
 
     # The factors
 

@@ -1,8 +1,8 @@
 """`pinv`: a factorization as an exact inverse."""
 
-from dataclasses import replace
 from typing import Any
 
+from .._compiled.jit import Array
 from .._factor.drivers import Analyses
 from .._factor.factor import default_rcond
 from .._factor.ordering import check_ordering
@@ -84,31 +84,36 @@ def pinv(
     """
     checks.choice(method, "method", METHODS)
     problem = Problem.read(A, damp, weights, constraints)
-    options = read_options(problem, method, ordering, rcond, keep_q, threshold)
-    if rhs is not None and not problem.B.m:
-        options = replace(options, rhs=checks.columns(rhs, "rhs", problem.A.m, "rows of A"))
+    if rhs is not None:
+        rhs = checks.columns(rhs, "rhs", problem.A.m, "rows of A")
+    options = read_options(problem, method, Analyses(ordering), rcond, keep_q, threshold, rhs)
     return PseudoInverse(problem, options, bool(min_norm), workers)
 
 
 def read_options(
     problem: Problem,
     method: str,
-    ordering: Any = "auto",
+    analyses: Analyses,
     rcond: float | None = None,
     keep_q: bool | None = None,
     threshold: float = 0.1,
+    rhs: Array | None = None,
 ) -> Options:
     """Check the settings of a factorization."""
     shape = problem.A.m + problem.B.m, problem.A.n
-    check_ordering(ordering, min(shape) if problem.is_wide else shape[1])
-    if problem.B.m and not isinstance(ordering, str):
+    check_ordering(analyses.ordering, min(shape) if problem.is_wide else shape[1])
+    if problem.B.m and not isinstance(analyses.ordering, str):
         raise ValueError(
             "constraints eliminate columns of their own choice, so ordering must be a name"
         )
-    rcond = (
-        default_rcond(shape, problem.dtype) if rcond is None else checks.nonnegative(rcond, "rcond")
-    )
-    keep_q = None if keep_q is None else bool(keep_q)
     return Options(
-        method, Analyses(ordering), rcond, keep_q, checks.fraction(threshold, "threshold")
+        method,
+        analyses,
+        rcond=default_rcond(shape, problem.dtype)
+        if rcond is None
+        else checks.nonnegative(rcond, "rcond"),
+        is_rcond_chosen=rcond is not None,
+        keep_q=None if keep_q is None else bool(keep_q),
+        threshold=checks.fraction(threshold, "threshold"),
+        rhs=None if problem.B.m else rhs,
     )

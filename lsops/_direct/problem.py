@@ -15,12 +15,16 @@ from .._operators.convert import as_operator, entries
 from .weights import Whitener, read_weights
 
 
-def read_matrix(matrix: Any, name: str, n: int | None = None) -> tuple[Rows, np.dtype[Any]]:
-    """Return a private copy of a matrix's entries, and its dtype."""
+def read_matrix(
+    matrix: Any, name: str, n: int | None = None, *, copy: bool = True
+) -> tuple[Rows, np.dtype[Any]]:
+    """Return a matrix's entries, as a copy that the caller cannot change, and its dtype."""
     rows = entries(operator := as_operator(matrix, name), "a factorization")
     if n is not None and rows.n != n:
         raise ValueError(f"{name} must have {n} columns like A, got shape {operator.shape}")
-    return Rows(rows.indptr.copy(), rows.indices.copy(), rows.data.copy(), rows.n), operator.dtype
+    if copy:
+        rows = Rows(rows.indptr.copy(), rows.indices.copy(), rows.data.copy(), rows.n)
+    return rows, operator.dtype
 
 
 @dataclass(frozen=True)
@@ -36,8 +40,10 @@ class Problem:
     unit: float = 1.0
 
     @classmethod
-    def read(cls, A: Any, damp: float, weights: Any, constraints: Any) -> "Problem":
-        rows, dtype = read_matrix(A, "A")
+    def read(
+        cls, A: Any, damp: float, weights: Any, constraints: Any, *, copy: bool = True
+    ) -> "Problem":
+        rows, dtype = read_matrix(A, "A", copy=copy)
         B = Rows(np.zeros(1, np.int64), rows.indices[:0], rows.data[:0], rows.n)
         if constraints is not None:
             B, other = read_matrix(constraints, "constraints", rows.n)

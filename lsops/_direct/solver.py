@@ -21,6 +21,11 @@ class Solver:
     def null_space(self) -> NullSpace:
         return NullSpace(self.core, self._rcond)
 
+    @cached_property
+    def projecting(self) -> "Solver":
+        """The solver for the least norm, whatever this one gives."""
+        return self if self.projects else Solver(self.core, self._rcond, True)
+
     def project(self, X: Array) -> Array:
         return self.null_space.project(X) if self.projects else X
 

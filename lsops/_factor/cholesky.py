@@ -66,7 +66,7 @@ class CholeskyPlan:
         )
 
     def factor(
-        self, A: Rows, columns: Rows, scale: Array, negligible: Array
+        self, A: Rows, columns: Rows, scale: Array, negligible: Array, *, is_gram: bool = False
     ) -> tuple[BlockTriangle, Array]:
         """Return R for the scaled columns, and which of them depend on earlier ones.
 
@@ -76,6 +76,9 @@ class CholeskyPlan:
         rows = Rows(A.indptr, self.layout.indices, np.empty_like(A.data), A.n)
         place(columns, self.layout.destination, scale, rows.data)
         matrix = _Matrix(rows, self.tree.order, *columns[:2], self.layout.destination)
+        if is_gram:  # see gram.py
+            own = np.arange(A.n, dtype=np.uint32)
+            matrix = _Matrix(rows, self.tree.order, np.arange(A.n + 1), own, A.indptr[:-1])
         values, dependent = np.zeros(nodes.offsets[-1], dtype), np.zeros(A.n, np.bool_)
         largest = int((nodes.offsets[1:] - nodes.offsets[:-1]).max(initial=0))
 

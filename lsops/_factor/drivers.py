@@ -9,7 +9,7 @@ from .._compiled.jit import Array
 from .balance import ILL_CONDITIONED, best_scaled
 from .cholesky import CholeskyPlan
 from .factor import EPS, Factor, reveal_rank
-from .ordering import analyse
+from .ordering import analyse, worth_dissecting
 from .qr import Orthogonal, QRPlan
 from .rows import Rows, reciprocal
 from .tree import Tree, elimination_tree
@@ -38,6 +38,13 @@ class Analyses:
             if same and np.array_equal(known.indices, A.indices):
                 return known
         return self.add(A, analyse(A, columns, self.ordering))
+
+    def provisional(self, A: Rows) -> Tree:
+        """Analyse by minimum degree alone, and keep the result unless "auto" would try more."""
+        tree = analyse(A, A.transposed(), "amd")
+        if not worth_dissecting(tree, A.data.size):
+            self.add(A, tree)
+        return tree
 
     def add(self, A: Rows, tree: Tree) -> _Analysis:
         self._known = [known := _Analysis(A.indptr, A.indices, tree), *self._known[:3]]

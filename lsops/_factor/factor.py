@@ -101,7 +101,7 @@ def reveal_rank(
         factor = attempt(set_aside)
         if factor.rank == 0:
             return factor
-        factor.sigma = _estimate(factor, dtype)
+        factor.sigma = estimate_sigma(factor, dtype)
         if factor.sigma > suspicious:
             return factor
         sigmas, vectors = _least_singular(
@@ -134,7 +134,7 @@ def _half_step(factor: Factor, X: Array, adjoint: bool) -> Array:
     return X
 
 
-def _estimate(factor: Factor, dtype: np.dtype[Any]) -> float:
+def estimate_sigma(factor: Factor, dtype: np.dtype[Any]) -> float:
     """Bound the least singular value from above, by a step of inverse iteration."""
     Y = _half_step(factor, noise(factor.order.size, 1, dtype), adjoint=True)
     return 1e-100 / float(

@@ -33,13 +33,18 @@ def analyse(A: Rows, columns: Rows, ordering: Any = "auto") -> Tree:
         return elimination_tree(A, columns, np.arange(A.n, dtype=np.int32))
     graph = column_graph(A, columns)
     if ordering == "metis":
-        return elimination_tree(A, columns, _nested_dissection(graph))
+        return elimination_tree(A, columns, nested_dissection(graph))
     tree = elimination_tree(A, columns, minimum_degree(graph))
-    costly = tree.flops > _METIS_FLOPS_PER_EDGE * (graph.indices.size + 4 * A.n)
-    if ordering == "auto" and costly and importlib.util.find_spec("pymetis"):
-        rival = elimination_tree(A, columns, _nested_dissection(graph))
+    if ordering == "auto" and worth_dissecting(tree, graph.indices.size):
+        rival = elimination_tree(A, columns, nested_dissection(graph))
         return rival if rival.flops < tree.flops else tree
     return tree
+
+
+def worth_dissecting(tree: Tree, edges: int) -> bool:
+    """Say whether nested dissection is at hand, and could save more than it costs."""
+    costly = tree.flops > _METIS_FLOPS_PER_EDGE * (edges + 4 * tree.order.size)
+    return costly and importlib.util.find_spec("pymetis") is not None
 
 
 @kernel
@@ -54,7 +59,8 @@ def _mark_repeats(A: Rows, is_new: Array) -> None:
             is_new[i] = t < length
 
 
-def _nested_dissection(graph: Graph) -> Array:
+def nested_dissection(graph: Graph) -> Array:
+    """Return the order that METIS finds."""
     try:
         import pymetis
     except ImportError:

@@ -72,7 +72,7 @@ class Rows(NamedTuple):
     def dense(self) -> Array:
         """Return an array. It is for a few rows or a few columns only."""
         array = np.zeros((self.m, self.n), self.data.dtype)
-        array[np.repeat(np.arange(self.m), self.lengths()), self.indices] = self.data
+        _fill(self, array)
         return array
 
     def lengths(self) -> Array:
@@ -93,6 +93,16 @@ class Rows(NamedTuple):
         indptr = np.concatenate([[0], np.cumsum(lengths)])
         source = np.arange(indptr[-1]) + np.repeat(self.indptr[rows] - indptr[:-1], lengths)
         return Rows(indptr, self.indices[source], self.data[source], self.n)
+
+    def slice(self, first: int, stop: int) -> "Rows":
+        """Return a run of rows, sharing their memory."""
+        start, end = self.indptr[first], self.indptr[stop]
+        return Rows(
+            self.indptr[first : stop + 1] - start,
+            self.indices[start:end],
+            self.data[start:end],
+            self.n,
+        )
 
     def dot(self, X: Array) -> Array:
         """Return ``A @ X`` for a C-ordered block that can hold the result."""
@@ -162,6 +172,13 @@ def _group(keys: Array, starts: Array, members: Array) -> None:
     for i, key in enumerate(keys):
         members[starts[key + 1]] = i
         starts[key + 1] += 1
+
+
+@kernel
+def _fill(A: Rows, array: Array) -> None:
+    for i in range(array.shape[0]):
+        for p in span(A.indptr[i], A.indptr[i + 1]):
+            array[i, A.indices[p]] = A.data[p]
 
 
 @kernel

@@ -52,7 +52,7 @@ def cgls(
     """Solve ``min ‖Ax − b‖² + damp²‖x − x0‖²`` by conjugate gradients for least squares.
 
     In exact arithmetic its iterates and estimates are those of `lsqr`, whose arguments it takes
-    and whose result it returns. It reads a stored matrix twice in each iteration, not once.
+    and whose result it returns. It reads a matrix in memory twice in each iteration, not once.
 
     Examples
     --------
@@ -60,7 +60,7 @@ def cgls(
     >>> lsops.cgls([[1, 0], [1, 1], [1, 2]], [1, 2, 4]).x.round(4)
     array([0.8333, 1.5   ])
     """
-    settings = Settings(atol, btol, conlim, iter_lim)
+    settings = Settings(A, atol, btol, conlim, iter_lim)
     with threads.using(workers):
         problem = Problem(A, b, damp, x0, M, dtype)
         watch = Watch(show, callback, history, progress)
@@ -70,15 +70,13 @@ def cgls(
 def start(problem: Problem, calc_var: bool = False) -> Method:
     """Set up the iteration. H is the usual direction p, divided by the norm of the gradient."""
     space = Space(problem, stack=True)
-    control, status, a_scale = space.control, space.status, problem.a_scale
+    control, status = space.control, space.status
     theta = np.zeros(status.size)
 
+    move_residual = (_in_one_pass if space.A._is_streamed else _in_two_passes)(space)
+
     def descend() -> None:
-        image = space.A._forward(space.H)
-        rho = a_scale * column_norms(image)
-        _choose_stride(status, control, rho, a_scale)
-        bind(blend, (), space.U, image, control)()
-        np.multiply(space.A._backward(space.U), a_scale, out=space.Q)
+        rho = move_residual()
         control[Q_SQUARES] = control[V_SQUARES] = column_dots(space.Q, space.Q)
         if problem.M is not None:
             space.precondition()
@@ -90,6 +88,42 @@ def start(problem: Problem, calc_var: bool = False) -> Method:
         calls.append(bind(add_variance, (), var, space.H, control))
     calls.append(bind(move, (), space.X, space.H, space.V, control))
     return Method("cgls", space, calls, var)
+
+
+def _in_two_passes(space: Space) -> Callable[[], Array]:
+    """Return a function that steps the residual and the gradient along H, and returns ``‖ĀH‖``."""
+    a_scale = space.problem.a_scale
+
+    def move_residual() -> Array:
+        image = space.A._forward(space.H)
+        rho = a_scale * column_norms(image)
+        _choose_stride(space.status, space.control, rho, a_scale)
+        bind(blend, (), space.U, image, space.control)()
+        np.multiply(space.A._backward(space.U), a_scale, out=space.Q)
+        return rho
+
+    return move_residual
+
+
+def _in_one_pass(space: Space) -> Callable[[], Array]:
+    """Do the same in one sweep of twice the width, which moves the residual a step late."""
+    k, a_scale, control = space.status.size, space.problem.a_scale, space.control
+    V, Z = np.zeros((2, len(space.H), 2 * k), space.H.dtype)
+    steer = np.zeros((SQUARES + 1, 2 * k))
+    steer[GAIN], steer[DECAY, :k] = a_scale, -1
+    sweep = space.A._sweep(V, np.hstack([space.U, np.zeros_like(space.U)]), Z, steer)
+
+    def move_residual() -> Array:
+        V[:, k:], Z[:], steer[SQUARES] = space.H, 0, 0
+        sweep()
+        before, rho = steer[SQUARES, :k], np.sqrt(steer[SQUARES, k:])
+        _choose_stride(space.status, control, rho, a_scale)
+        stride = control[STRIDE]
+        space.Q[:], V[:, :k] = a_scale * (Z[:, :k] - stride * Z[:, k:]), -stride * space.H
+        control[SQUARES] = np.maximum(before - (stride * rho) ** 2, space.problem.eps * before)
+        return rho
+
+    return move_residual
 
 
 @kernel

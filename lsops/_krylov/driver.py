@@ -10,6 +10,7 @@ import numpy as np
 from .._compiled.jit import Array
 from .._errors import ConvergenceWarning, NumericalError
 from .._operators import checks
+from .._operators.convert import together
 from .._operators.probing import adjoint_tolerance, not_adjoint
 from . import stopping
 from .monitor import Monitor, Watch, describe, per_column
@@ -36,8 +37,13 @@ class Settings:
     """The stopping arguments, checked, and which of them the caller chose."""
 
     def __init__(
-        self, atol: Any, btol: Any, conlim: Any, limit: Any, limit_name: str = "iter_lim"
+        self, A: Any, atol: Any, btol: Any, conlim: Any, limit: Any, limit_name: str = "iter_lim"
     ) -> None:
+        with together(A) as agreed:
+            self._read(atol, btol, conlim, limit, limit_name)
+            agreed += [f"tolerances {self._tolerances}", f"{limit_name}={self._limit}"]
+
+    def _read(self, atol: Any, btol: Any, conlim: Any, limit: Any, limit_name: str) -> None:
         self._tolerances = (
             1e-6 if atol is None else checks.nonnegative(atol, "atol"),
             1e-6 if btol is None else checks.nonnegative(btol, "btol"),
@@ -54,7 +60,12 @@ class Settings:
 def run(method: Method, settings: Settings, default_limit: int, watch: Watch) -> dict[str, Any]:
     """Iterate to the end, check the answer, and return the fields of the result."""
     space, limits = method.space, settings.limits(default_limit)
-    monitor = Monitor(method.name, space, limits, watch) if watch else None
+    A, monitor = space.problem.A, None
+    # If any rank has a callback, all must hear what it decides.
+    is_shared = A._is_spread and A._total(int(watch.callback is not None)) > 0
+    with A._together():
+        if watch or is_shared:
+            monitor = Monitor(method.name, space, limits, watch, is_shared)
     try:
         interrupted = iterate(method, limits, monitor)
     finally:
@@ -151,7 +162,7 @@ def _summarize(reasons: list[str]) -> str:
 
 def _uncertainty(problem: Problem, var: Array | None, r2norm: Array) -> dict[str, Any]:
     """Return `var`, and the standard errors with the divisor T of Algorithm 583."""
-    (m, n), real = problem.A.shape, np.finfo(problem.dtype).dtype
+    m, n, real = problem.A._row_count(), problem.A.shape[1], np.finfo(problem.dtype).dtype
     if var is None:
         return {"var": per_column(np.zeros((n, r2norm.size), real)), "se": None}
     divisor = max(m if problem.damp else m - n, 1)

@@ -84,11 +84,12 @@ def lsmr(
     >>> lsops.lsmr([[1, 0], [1, 1], [1, 2]], [1, 2, 4]).x.round(4)
     array([0.8333, 1.5   ])
     """
-    settings = Settings(atol, btol, conlim, maxiter, "maxiter")
+    settings = Settings(A, atol, btol, conlim, maxiter, "maxiter")
     with threads.using(workers):
         problem = Problem(A, b, damp, x0, M, dtype)
         watch = Watch(show, callback, history, progress)
-        return LsmrResult(run(start(problem), settings, min(problem.A.shape), watch))
+        limit = min(problem.A._row_count(), problem.A.shape[1])
+        return LsmrResult(run(start(problem), settings, limit, watch))
 
 
 def start(problem: Problem) -> Method:

@@ -112,7 +112,7 @@ def lsqr(
     >>> result.x.round(4), result.itn, result.converged
     (array([0.8333, 1.5   ]), 1, True)
     """
-    settings = Settings(atol, btol, conlim, iter_lim)
+    settings = Settings(A, atol, btol, conlim, iter_lim)
     with threads.using(workers):
         problem = Problem(A, b, damp, x0, M, dtype)
         watch = Watch(show, callback, history, progress)

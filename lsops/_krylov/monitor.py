@@ -50,12 +50,14 @@ def describe(space: Space, norms: Norms) -> dict[str, Any]:
 class Monitor:
     """Reports each iteration to all that `Watch` names."""
 
-    def __init__(self, name: str, space: Space, limits: Limits, watch: Watch) -> None:
+    def __init__(
+        self, name: str, space: Space, limits: Limits, watch: Watch, is_shared: bool
+    ) -> None:
         if not (watch.callback is None or callable(watch.callback)):
             raise TypeError(f"callback must be callable, got {watch.callback!r}")
         self._name, self._space, self._limits, self._watch = name, space, limits, watch
         self._records: list[list[Any]] = []
-        self._bar = None
+        self._bar, self._is_shared = None, is_shared
         if watch.progress:
             from tqdm.auto import tqdm
 
@@ -65,6 +67,13 @@ class Monitor:
 
     def observe(self, itn: int) -> bool:
         """Report an iterate; return False if the callback asks to stop."""
+        if not self._is_shared:
+            return self._observe(itn)
+        with (A := self._space.problem.A)._together():
+            stops = not self._observe(itn)
+        return not A._total(int(stops))
+
+    def _observe(self, itn: int) -> bool:
         watch = self._watch
         if self._bar is not None and itn:
             solves, fits = self._tests()

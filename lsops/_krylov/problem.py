@@ -1,6 +1,7 @@
 """A solver's arguments, checked and rescaled so that every vector has a norm near 1."""
 
 import math
+import zlib
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -14,7 +15,7 @@ from .._operators.composite import residual_sweep
 from .._operators.convert import as_operator
 from .._operators.probing import Probe, probe
 from ..precond._base import AnyPreconditioner
-from ..precond._chain import build
+from ..precond._chain import build, describe_stages
 
 
 class Norms(NamedTuple):
@@ -36,14 +37,22 @@ class Problem:
     def __init__(self, A: Any, b: Any, damp: float, x0: Any, M: Any, dtype: Any) -> None:
         source, given = A, as_operator(A)
         m, n = given.shape
-        b = checks.columns(b, "b", m, "rows of A")
-        k = b.shape[1]
-        if x0 is not None:
-            x0 = checks.columns(x0, "x0", n, "columns of A")
-            if x0.shape[1] not in (1, k):
-                raise ValueError(f"x0 must have 1 column or {k} like b, got shape {x0.shape}")
-        self.damp = checks.nonnegative(damp, "damp")
-        precision = _precision(dtype)
+        with given._together() as agreed:
+            b = checks.columns(b, "b", m, "rows of A")
+            k = b.shape[1]
+            if x0 is not None:
+                x0 = checks.columns(x0, "x0", n, "columns of A")
+                if x0.shape[1] not in (1, k):
+                    raise ValueError(f"x0 must have 1 column or {k} like b, got shape {x0.shape}")
+            self.damp, precision = checks.nonnegative(damp, "damp"), _precision(dtype)
+            if given._is_spread:
+                agreed += [f"{k} right-hand sides", f"damp={self.damp}", f"dtype={precision}"]
+                agreed += [
+                    f"M={describe_stages(M)}",
+                    "no x0" if x0 is None else f"x0 with checksum {zlib.crc32(x0)}",
+                ]
+        if given._is_spread and given._total(int(b.dtype.kind == "c")):
+            b = b.astype(complex)
         self.A: Operator = given._in_precision(precision)
         self.M: AnyPreconditioner | None = None
         if M is not None:
@@ -70,7 +79,7 @@ class Problem:
         self._scale_vectors(b, x0)
 
     def _scale_vectors(self, b: Array, x0: Array | None) -> None:
-        sizes = column_norms(b)
+        sizes = self.A._norms(b)
         if x0 is None:
             self.b_scale = unit_scale(sizes)
         else:
@@ -89,7 +98,7 @@ class Problem:
         """Return the norms at the scaled iterate X, from a fresh residual."""
         R = self.b.copy()
         gradient = self.a_scale * residual_sweep(self.A, X, R, self.a_scale)
-        r2norm = r1norm = column_norms(R)
+        r2norm = r1norm = self.A._norms(R)
         if self.damp:
             damp, correction = self.a_scale * self.damp, self.correction(X)
             gradient -= damp * damp * correction

@@ -54,7 +54,7 @@ class Space:
             self.X = problem.x0.copy()
             self.Q = residual_sweep(problem.A, self.X, self.U[:m], problem.a_scale)
         self.Q *= problem.a_scale
-        rnorm, gradient = column_norms(self.U), column_norms(self.Q)
+        rnorm, gradient = self.A._norms(self.U), column_norms(self.Q)
 
         self.V, self.p_scale, arnorm = self.Q, 1.0, gradient
         if problem.M is not None:

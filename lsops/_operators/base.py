@@ -1,6 +1,7 @@
 """The base of every operator in the library."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
+from contextlib import AbstractContextManager, nullcontext
 from typing import Any
 
 import numpy as np
@@ -9,6 +10,7 @@ from scipy.sparse.linalg import LinearOperator
 
 from .._compiled.jit import Array, plain, reduction
 from .._compiled.lanes import bind, load, real_dot, store, zero
+from .._compiled.vectors import column_norms
 from .._factor.rows import Rows
 from . import checks
 
@@ -27,6 +29,9 @@ class Operator(LinearOperator):
 
     shape: tuple[int, int]
     dtype: np.dtype[Any]
+    #: Whether the rows are on disk or on other machines, so that each pass over them is dear.
+    _is_streamed = False
+    _is_spread = False  #: over processes
 
     def _forward(self, X: Array, /) -> Array:
         raise NotImplementedError
@@ -46,6 +51,48 @@ class Operator(LinearOperator):
     def _frobenius(self) -> float | None:
         """Return the Frobenius norm, or None if it is matrix-free."""
         return None
+
+    def _entry_count(self) -> int | None:
+        """Return the number of stored entries, or None if it is matrix-free."""
+        return None
+
+    def _row_blocks(self) -> Iterator[Rows] | None:
+        """Return a pass over this process's rows, or None if it is matrix-free."""
+        rows = self._rows()
+        return None if rows is None else iter([rows])
+
+    def _weighted(self, factors: Array) -> "Operator":
+        """Return the operator with its rows multiplied by real factors."""
+        return RowScaled(self, factors)
+
+    def _shares_memory(self, matrix: Any) -> bool:
+        """Say whether it uses the values of this matrix where they lie."""
+        return False
+
+    # Where the rows are spread over processes, these five join the parts.
+
+    def _row_count(self) -> int:
+        return self.shape[0]
+
+    def _total(self, part: Any) -> Any:
+        """Return the sum of what each process found from its own rows."""
+        return part
+
+    def _total_norms(self, norms: Array) -> Array:
+        """Return the same for 2-norms."""
+        return norms
+
+    def _together(self) -> AbstractContextManager[list[Any]]:
+        """Return a context that fails everywhere or nowhere, and a list for what must agree."""
+        return nullcontext([])
+
+    def _local_rng(self, rng: np.random.Generator) -> np.random.Generator:
+        """Return a generator that differs from those of the other processes."""
+        return rng
+
+    def _norms(self, U: Array) -> Array:
+        """Return the norms of a block that has a row for each row of the operator."""
+        return self._total_norms(column_norms(U))
 
     def _in_precision(self, model: np.dtype[Any]) -> "Operator":
         """Return the operator in the form that is fastest on vectors of this precision."""
@@ -126,11 +173,70 @@ class Adjoint(Operator):
     def _frobenius(self) -> float | None:
         return self._original._frobenius()
 
+    def _entry_count(self) -> int | None:
+        return None if self._original._is_streamed else self._original._entry_count()
+
+    def _entry_count(self) -> int | None:
+        """Return the number of stored entries, or None if it is matrix-free."""
+        return None
+
+    def _row_blocks(self) -> Iterator[Rows] | None:
+        """Return a pass over this process's rows, or None if it is matrix-free."""
+        rows = self._rows()
+        return None if rows is None else iter([rows])
+
+    def _weighted(self, factors: Array) -> "Operator":
+        """Return the operator with its rows multiplied by real factors."""
+        return RowScaled(self, factors)
+
+    def _shares_memory(self, matrix: Any) -> bool:
+        """Say whether it uses the values of this matrix where they lie."""
+        return False
+
+    # Where the rows are spread over processes, these five join the parts.
+
+    def _row_count(self) -> int:
+        return self.shape[0]
+
+    def _total(self, part: Any) -> Any:
+        """Return the sum of what each process found from its own rows."""
+        return part
+
+    def _total_norms(self, norms: Array) -> Array:
+        """Return the same for 2-norms."""
+        return norms
+
+    def _together(self) -> AbstractContextManager[list[Any]]:
+        """Return a context that fails everywhere or nowhere, and a list for what must agree."""
+        return nullcontext([])
+
+    def _local_rng(self, rng: np.random.Generator) -> np.random.Generator:
+        """Return a generator that differs from those of the other processes."""
+        return rng
+
+    def _norms(self, U: Array) -> Array:
+        """Return the norms of a block that has a row for each row of the operator."""
+        return self._total_norms(column_norms(U))
+
     def _in_precision(self, model: np.dtype[Any]) -> Operator:
         return Adjoint(self._original._in_precision(model))
 
     def _adjoint(self) -> Operator:
         return self._original
+
+
+class RowScaled(Operator):
+    """A matrix-free operator with its rows multiplied by real factors."""
+
+    def __init__(self, original: Operator, factors: Array) -> None:
+        super().__init__(original.dtype, original.shape)
+        self._original, self._factors = original, factors[:, None]
+
+    def _forward(self, X: Array) -> Array:
+        return plain(self._factors * self._original._forward(X), X.dtype)
+
+    def _backward(self, Y: Array) -> Array:
+        return self._original._backward(plain(self._factors * Y, Y.dtype))
 
 
 @reduction

@@ -2,7 +2,7 @@
 
 import itertools
 import math
-from collections.abc import Iterable
+from collections.abc import Iterable, Iterator
 from typing import Any
 
 import numpy as np
@@ -11,6 +11,7 @@ from scipy.sparse.linalg import LinearOperator
 
 from .._compiled.jit import Array, reduction
 from .._compiled.lanes import bind, load, real_dot, store, zero
+from .._factor.rows import Rows
 from . import checks
 from .base import DECAY, GAIN, SQUARES, Operator, Sweep, accumulate
 from .convert import as_operator
@@ -40,6 +41,10 @@ def vstack(blocks: Iterable[Any]) -> LinearOperator:
     if not operators:
         raise ValueError("blocks must hold at least one matrix")
     for i, block in enumerate(operators):
+        if block._is_spread:
+            raise TypeError(
+                f"blocks[{i}] is spread over ranks; stack each rank's rows before lsops.mpi.rows"
+            )
         if block.shape[1] != operators[0].shape[1]:
             raise ValueError(
                 f"blocks[{i}] must have {operators[0].shape[1]} columns like blocks[0], "
@@ -107,6 +112,7 @@ class Stacked(Operator):
         cuts = [0, *itertools.accumulate(block.shape[0] for block in blocks)]
         dtype = np.result_type(*[block.dtype for block in blocks])
         super().__init__(dtype, (cuts[-1], blocks[0].shape[1]))
+        self._is_streamed = any(block._is_streamed for block in blocks)
         self._blocks = list(zip(blocks, map(slice, cuts, cuts[1:]), strict=True))
 
     def _forward(self, X: Array) -> Array:
@@ -134,6 +140,24 @@ class Stacked(Operator):
     def _in_precision(self, model: np.dtype[Any]) -> Operator:
         return Stacked([block._in_precision(model) for block, _ in self._blocks])
 
+    def _entry_count(self) -> int | None:
+        counts = [count for block, _ in self._blocks if (count := block._entry_count()) is not None]
+        return sum(counts) if len(counts) == len(self._blocks) else None
+
+    def _row_blocks(self) -> Iterator[Rows] | None:
+        if self._entry_count() is None:
+            return None
+        return (rows for block, _ in self._blocks for rows in block._row_blocks() or ())
+
+    def _row_count(self) -> int:
+        return sum(block._row_count() for block, _ in self._blocks)
+
+    def _together(self) -> Any:
+        return self._blocks[0][0]._together()
+
+    def _norms(self, U: Array) -> Array:
+        return np.hypot.reduce([block._norms(U[rows]) for block, rows in self._blocks], axis=0)
+
 
 class ScaledIdentity(Operator):
     """A real multiple of the identity."""
@@ -156,6 +180,9 @@ class ScaledIdentity(Operator):
     def _frobenius(self) -> float:
         return self._factor * math.sqrt(self.shape[0])
 
+    def _entry_count(self) -> int:
+        return self.shape[0]
+
     def _in_precision(self, model: np.dtype[Any]) -> Operator:
         return ScaledIdentity(self.shape[0], self._factor, model)
 
@@ -165,13 +192,33 @@ class Product(Operator):
 
     def __init__(self, left: Operator, right: Operator) -> None:
         super().__init__(np.promote_types(left.dtype, right.dtype), (left.shape[0], right.shape[1]))
-        self._left, self._right = left, right
+        self._left, self._right, self._is_streamed = left, right, left._is_streamed
 
     def _forward(self, X: Array) -> Array:
         return self._left._forward(self._right._forward(X))
 
     def _backward(self, Y: Array) -> Array:
         return self._right._backward(self._left._backward(Y))
+
+    def _sweep(self, V: Array, U: Array, Z: Array, control: Array) -> Sweep:
+        inner_v, inner_z = np.zeros((2, self._left.shape[1], V.shape[1]), V.dtype)
+        inner = self._left._sweep(inner_v, U, inner_z, control)
+
+        def sweep() -> None:
+            inner_v[:], inner_z[:] = self._right._forward(V), 0
+            inner()
+            bind(accumulate, (), Z, self._right._backward(inner_z))()
+
+        return sweep
+
+    def _row_count(self) -> int:
+        return self._left._row_count()
+
+    def _together(self) -> Any:
+        return self._left._together()
+
+    def _norms(self, U: Array) -> Array:
+        return self._left._norms(U)
 
 
 class Normal(Operator):

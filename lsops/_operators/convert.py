@@ -1,17 +1,22 @@
 """Read whatever the user calls a matrix."""
 
+from collections.abc import Iterator
+from contextlib import AbstractContextManager, nullcontext
 from typing import Any
 
 import numpy as np
 import scipy.sparse as sp
 from scipy.sparse.linalg import LinearOperator
 
+from .._compiled.jit import Array
 from .._factor.rows import Rows
 from . import checks
 from .base import Operator
 from .dense import DenseMatrix
 from .foreign import Foreign
 from .sparse import SparseMatrix
+
+_BATCH = 8
 
 
 def operator(A: Any) -> LinearOperator:
@@ -66,14 +71,43 @@ class NeedsEntriesError(TypeError):
     needed_by = ""
 
 
+def needs_entries(needed_by: str) -> NeedsEntriesError:
+    """Word that error."""
+    error = NeedsEntriesError(
+        f"{needed_by} needs the entries of the matrix in memory, but got an operator without them; "
+        "pass the matrix itself, or use lsops.lstsq, which chooses a method that applies"
+    )
+    error.needed_by = needed_by
+    return error
+
+
 def entries(A: Operator, needed_by: str) -> Rows:
     """Return the entries of A, which must not be modified, or say who needed them."""
-    matrix = A._rows()
-    if matrix is None:
-        error = NeedsEntriesError(
-            f"{needed_by} needs the entries of the matrix, but got a matrix-free operator; "
-            "pass the matrix itself, or use an iterative solver with M='diagonal'"
+    if (rows := A._rows()) is None:
+        raise needs_entries(needed_by)
+    return rows
+
+
+def column_batches(A: Operator) -> Iterator[tuple[slice, Array]]:
+    """Yield the columns of an operator a few at a time, from its products with unit vectors."""
+    n = A.shape[1]
+    for first in range(0, n, _BATCH):
+        yield (
+            slice(first, first + _BATCH),
+            A._forward(np.eye(n, min(_BATCH, n - first), -first, A.dtype)),
         )
-        error.needed_by = needed_by
-        raise error
-    return matrix
+
+
+def materialized(A: Operator) -> Operator:
+    """Return a small matrix-free operator as a matrix, by the fewest products."""
+    if A.shape[0] < A.shape[1]:
+        return materialized(A.H).H
+    array = np.empty(A.shape, A.dtype)
+    for columns, values in column_batches(A):
+        array[:, columns] = values
+    return DenseMatrix(array)
+
+
+def together(A: Any) -> AbstractContextManager[list[Any]]:
+    """Return `Operator._together` for an argument that has not been read yet."""
+    return A._together() if isinstance(A, Operator) else nullcontext([])

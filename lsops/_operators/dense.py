@@ -39,6 +39,15 @@ class DenseMatrix(Operator):
         indptr = np.concatenate([[0], present.sum(axis=1).cumsum()])
         return Rows.from_arrays(indptr, np.nonzero(present)[1], self._array[present], self.shape[1])
 
+    def _entry_count(self) -> int:
+        return self._array.size
+
+    def _shares_memory(self, matrix: Any) -> bool:
+        return isinstance(matrix, np.ndarray) and np.may_share_memory(self._array, matrix)
+
+    def _weighted(self, factors: Array) -> Operator:
+        return DenseMatrix(factors[:, None] * self._array)
+
     def _frobenius(self) -> float:
         return self._norm
 

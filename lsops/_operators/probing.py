@@ -77,9 +77,11 @@ def gaussian(rng: np.random.Generator, shape: tuple[int, int], dtype: np.dtype[A
 
 def probe(A: Operator, rng: np.random.Generator) -> Probe:
     """Apply the operator and its adjoint to one random vector each."""
-    y, x = (gaussian(rng, (length, 1), A.dtype) for length in A.shape)
+    x, y = (gaussian(rng, (length, 1), A.dtype) for length in A.shape[::-1])
     Ax, Ahy = A._forward(x), A._backward(y)
-    size = float(np.maximum(norm(Ax), norm(Ahy)))
+    size = float(np.maximum(A._norms(Ax)[0], norm(Ahy)))
+    if A._is_streamed:  # its parts were checked when it was made
+        return Probe(size, 0.0)
     if not 0 < size < math.inf:
         return Probe(size, 0.0 if size == 0 else math.nan)
     gap = np.sum(y.conj() * (Ax / size), dtype=complex) - np.sum(

@@ -6,6 +6,7 @@ from typing import Any
 
 import numpy as np
 import scipy.sparse as sp
+from scipy.sparse.linalg import LinearOperator
 
 from .._compiled import threads
 from .._compiled.jit import Array, kernel, plain, unsigned
@@ -44,9 +45,31 @@ class SparseMatrix(Operator):
             row = np.searchsorted(self._indptr, first, side="right") - 1
             checks.refuse_nonfinite(name, self._data[first], (row, self._indices[first]))
 
+    @classmethod
+    def unchecked(
+        cls, indptr: Array, indices: Array, data: Array, shape: tuple[int, int], size: float
+    ) -> "SparseMatrix":
+        """Wrap unsigned CSR arrays that are known to be sound, and their Frobenius norm."""
+        self = cls.__new__(cls)
+        LinearOperator.__init__(self, data.dtype, shape)
+        self._indptr, self._indices, self._data, self._norm = indptr, indices, data, size
+        return self
+
+    def _entry_count(self) -> int:
+        return self._data.size
+
+    def _shares_memory(self, matrix: Any) -> bool:
+        return matrix.format == "csr" and np.may_share_memory(self._data, matrix.data)
+
+    def _weighted(self, factors: Array) -> Operator:
+        data = self._data * np.repeat(factors, np.diff(self._indptr).astype(np.intp))
+        return self.unchecked(self._indptr, self._indices, data, self.shape, norm(data))
+
     def _as_csr(self, data: Array) -> Any:
         signed = [
-            index.view(np.int32) if max(data.size, *self.shape) < 2**31 else index.astype(np.int64)
+            index.view(np.int32)
+            if max(data.size, *self.shape) < 2**31 and index.itemsize == 4
+            else index.astype(np.int64)
             for index in (self._indices, self._indptr)
         ]
         return sp.csr_array((data, *signed), self.shape)

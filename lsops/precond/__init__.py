@@ -1,5 +1,7 @@
 """Preconditioners. Each builder is ``f(A, *, damp=0.0, ...)`` and returns a `LinearOperator`."""
 
+from ._amg import amg
+from ._auto import auto
 from ._base import NormalPreconditioner, Preconditioner, from_normal
 from ._chain import chain
 from ._cholesky import cholesky
@@ -8,11 +10,14 @@ from ._gauss_jordan import gauss_jordan
 from ._ichol import ichol
 from ._lu import lu
 from ._qr import qr
+from ._sketch import sketch
 from ._ssor import ssor
 
 __all__ = [
     "NormalPreconditioner",
     "Preconditioner",
+    "amg",
+    "auto",
     "chain",
     "cholesky",
     "diagonal",
@@ -21,5 +26,6 @@ __all__ = [
     "ichol",
     "lu",
     "qr",
+    "sketch",
     "ssor",
 ]

@@ -62,6 +62,11 @@ def build(M: Any, source: Any, A: Operator, damp: float) -> Any:
     return P
 
 
+def describe_stages(M: Any) -> str:
+    """Name the stages of ``M=`` without building them."""
+    return ", ".join(s if isinstance(s, str) else type(s).__name__ for s in _flatten(M)) or "None"
+
+
 def _flatten(M: Any) -> list[Any]:
     if M is None:
         return []

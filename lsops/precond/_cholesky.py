@@ -3,6 +3,11 @@
 from typing import Any
 
 from .._factor import drivers
+from .._factor.gram import gram_cholesky, order_gram
+from .._factor.ordering import check_ordering
+from .._operators import checks
+from .._operators.convert import as_operator
+from .._operators.gram import scaled_gram
 from ._base import Preconditioner, register
 from ._factored import Factored, read, without_dense_rows
 
@@ -16,7 +21,7 @@ def cholesky(A: Any, *, damp: float = 0.0, ordering: Any = "auto") -> Preconditi
 
     Parameters
     ----------
-    A : sparse or dense matrix
+    A : sparse or dense matrix, or row blocks
     damp : float, optional
         The damping that the solver will use.
     ordering : str or array_like, optional
@@ -33,6 +38,12 @@ def cholesky(A: Any, *, damp: float = 0.0, ordering: Any = "auto") -> Preconditi
     >>> lsops.lsqr(A, b, M=lsops.precond.cholesky(A)).itn
     1
     """
+    if (A := as_operator(A))._is_streamed:
+        check_ordering(ordering, A.shape[1])
+        gram, scale = scaled_gram(A, checks.nonnegative(damp, "damp"), "cholesky")
+        return Factored(
+            gram_cholesky(gram, scale, order_gram(gram, ordering)), None, A.dtype, "cholesky"
+        )
     rows, dtype, rcond = read(A, damp, "cholesky")
     analyses = drivers.Analyses(ordering)
     factor, held = without_dense_rows(rows, lambda rows: drivers.cholesky(rows, analyses, rcond))

@@ -12,8 +12,9 @@ from .._compiled.vectors import column_norms
 from .._factor.rows import reciprocal
 from .._operators import checks
 from .._operators.base import Operator
-from .._operators.convert import as_operator
+from .._operators.convert import as_operator, column_batches
 from .._operators.dense import DenseMatrix
+from .._operators.gram import stored_column_norms
 from .._operators.probing import gaussian
 from ._base import Preconditioner, damped_norms, register
 
@@ -47,23 +48,23 @@ def diagonal(A: Any, *, damp: float = 0.0, rng: Any = None) -> Preconditioner:
     array([0.2 , 0.01])
     """
     A = as_operator(A)
-    if isinstance(A, DenseMatrix):
-        norms = column_norms(A._array)
-    elif (rows := A._rows()) is not None:
-        norms = rows.column_norms()
-    else:
-        norms = _matrix_free_norms(A, checks.generator(rng))
-    return Diagonal(reciprocal(damped_norms(norms, damp)), A.dtype)
+    return Diagonal(reciprocal(damped_norms(norms_of(A, rng), damp)), A.dtype)
+
+
+def norms_of(A: Operator, rng: Any) -> Array:
+    """Return the norm of each column, exact or estimated."""
+    norms = column_norms(A._array) if isinstance(A, DenseMatrix) else stored_column_norms(A)
+    return _matrix_free_norms(A, checks.generator(rng)) if norms is None else norms
 
 
 def _matrix_free_norms(A: Operator, rng: np.random.Generator) -> Array:
     m, n = A.shape
     norms = np.zeros(n)
     if n <= _EXACT_COLUMNS:
-        for j in range(0, n, _BLOCK):
-            units = np.eye(n, min(_BLOCK, n - j), -j, A.dtype)
-            norms[j : j + _BLOCK] = column_norms(A._forward(units))
+        for columns, values in column_batches(A):
+            norms[columns] = A._norms(values)
     else:
+        rng = A._local_rng(rng)
         for _ in range(_PROBES // _BLOCK):
             samples = A._backward(gaussian(rng, (m, _BLOCK), A.dtype))
             norms = np.hypot(norms, np.hypot.reduce(np.abs(samples), axis=1))

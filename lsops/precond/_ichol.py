@@ -5,11 +5,14 @@ from typing import Any
 import numpy as np
 
 from .._factor.factor import Factor
+from .._factor.gram import gram_incomplete
 from .._factor.graph import column_graph
 from .._factor.incomplete import LONGEST_ROW, incomplete_cholesky
 from .._factor.minimum_degree import minimum_degree
 from .._factor.rows import Rows, reciprocal
 from .._operators import checks
+from .._operators.convert import as_operator
+from .._operators.gram import scaled_gram
 from ._base import Preconditioner, register
 from ._factored import Factored, read, without_dense_rows
 
@@ -25,7 +28,8 @@ def ichol(A: Any, *, damp: float = 0.0, fill: int = 10, drop_tol: float = 0.0) -
 
     Parameters
     ----------
-    A : sparse or dense matrix
+    A : sparse or dense matrix, or row blocks
+        For row blocks, on disk or over ranks, AᴴA is summed and held in memory.
     damp : float, optional
         The damping that the solver will use.
     fill : int, optional
@@ -49,8 +53,7 @@ def ichol(A: Any, *, damp: float = 0.0, fill: int = 10, drop_tol: float = 0.0) -
     (0.0, True)
     """
     fill, drop_tol = checks.count(fill, "fill"), checks.nonnegative(drop_tol, "drop_tol")
-    rows, dtype, _ = read(A, damp, "ichol")
-    shift = 0.0
+    A, shift = as_operator(A), 0.0
 
     def factorize(rows: Rows) -> Factor:
         nonlocal shift
@@ -61,8 +64,12 @@ def ichol(A: Any, *, damp: float = 0.0, fill: int = 10, drop_tol: float = 0.0) -
         R, shift = incomplete_cholesky(ordered, ordered.transposed(), fill, drop_tol)
         return Factor(R, order, scale, columns.lengths()[order] == 0, R.nnz)
 
-    factor, held = without_dense_rows(rows, factorize)
-    P = Factored(factor, held, dtype, f"ichol(fill={fill}) with shift {shift:.1e}")
+    if A._is_streamed:
+        gram = scaled_gram(A, checks.nonnegative(damp, "damp"), "ichol")
+        (factor, shift), held = gram_incomplete(*gram, fill, drop_tol), None
+    else:
+        factor, held = without_dense_rows(read(A, damp, "ichol")[0], factorize)
+    P = Factored(factor, held, A.dtype, f"ichol(fill={fill}) with shift {shift:.1e}")
     P.shift = shift
     return P
 

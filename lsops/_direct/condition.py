@@ -1,0 +1,64 @@
+"""The condition number from a factorization: Lanczos on the matrix and on its inverse."""
+
+import math
+from typing import Self
+
+from .._compiled.jit import Array
+from .._krylov.projection import largest_singular_value
+from .._operators.base import Operator
+from .._operators.sparse import SparseMatrix
+from .solver import Solver
+
+
+class Condition(float):
+    """A 2-norm condition number. It is a `float`, with these attributes.
+
+    Attributes
+    ----------
+    sigma_max, sigma_min : float
+        The largest and the least of the ``min(m, n)`` singular values. A matrix of lower
+        numerical rank has ``sigma_min = 0``, and an infinite condition number.
+    is_lower_bound : bool
+        True if `sigma_min` had not settled, so that the truth may be far larger.
+    """
+
+    sigma_max: float
+    sigma_min: float
+    is_lower_bound: bool
+
+    def __new__(cls, sigma_max: float, sigma_min: float, is_lower_bound: bool = False) -> Self:
+        self = super().__new__(cls, sigma_max / sigma_min if sigma_min else math.inf)
+        self.sigma_max, self.sigma_min, self.is_lower_bound = sigma_max, sigma_min, is_lower_bound
+        return self
+
+    def __getnewargs__(self) -> tuple[float, float, bool]:  # type: ignore[override]
+        return self.sigma_max, self.sigma_min, self.is_lower_bound
+
+    def __repr__(self) -> str:
+        bound = "at least " if self.is_lower_bound else ""
+        extremes = f"sigma_max={self.sigma_max:.3g}, sigma_min={self.sigma_min:.3g}"
+        return f"Condition({bound}{float(self):.3g}, {extremes})"
+
+
+class _Inverse(Operator):
+    def __init__(self, solver: Solver) -> None:
+        T = solver.core.T
+        super().__init__(T.data.dtype, (T.n, T.m))
+        self._solver = solver
+
+    def _forward(self, X: Array) -> Array:
+        return self._solver.least_squares(X)[1]
+
+    def _backward(self, Y: Array) -> Array:
+        return self._solver.least_norm(Y)
+
+
+def condition(solver: Solver, unit: float, floor: float) -> Condition:
+    """Estimate for T divided by `unit`. A `floor` above zero is known to be the least value."""
+    T, dtype = solver.core.T, solver.core.T.data.dtype
+    largest = (
+        largest_singular_value(SparseMatrix(T.to_scipy()), dtype) / unit if T.data.size else 0.0
+    )
+    if floor or solver.core.dependent.size or not largest:
+        return Condition(largest, floor)
+    return Condition(largest, 1 / largest_singular_value(_Inverse(solver), dtype) / unit)

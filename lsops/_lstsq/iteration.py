@@ -1,0 +1,209 @@
+"""The iterative route: constraints by projection, a run for each preconditioner, and least norm."""
+
+import math
+from collections.abc import Callable
+from typing import Any
+
+import numpy as np
+import scipy.sparse as sp
+
+from .._compiled.jit import Array, plain
+from .._compiled.vectors import column_norms
+from .._direct.pinv import pinv
+from .._direct.problem import Problem as DirectProblem
+from .._factor.factor import EPS
+from .._factor.rows import reciprocal
+from .._krylov import cgls, lsmr, lsqr
+from .._operators.base import Operator
+from .._operators.composite import Product, with_damping
+from .._operators.convert import materialized
+from .._operators.probing import check_adjoint
+from ..precond._diagonal import Diagonal, norms_of
+from .probe import Prober, Run
+from .system import Answer, System
+
+SOLVERS = {"lsqr": lsqr.start, "lsmr": lsmr.start, "cgls": cgls.start}
+_NULL = 50  # units of rounding within which ‖Ke‖/‖e‖ counts as zero
+_HARVESTS = (4, 16, 64)
+
+
+class _Feasible(Operator):
+    """The orthogonal projection onto the null space of B."""
+
+    def __init__(self, B: Operator) -> None:
+        self._B = (B if B._entry_count() is not None else materialized(B))._in_precision(
+            np.dtype(float)
+        )
+        super().__init__(self._B.dtype, (B.shape[1], B.shape[1]))
+        self._B = (
+            self._B._weighted(reciprocal(rows.row_maxima()))
+            if (rows := self._B._rows())
+            else self._B
+        )
+        self._inverse = pinv(self._B)
+
+    def _forward(self, X: Array) -> Array:
+        return X - self._inverse._forward(self._B._forward(X))
+
+    _backward = _forward
+
+
+class Iteration:
+    """Keeps x from one preconditioner to the next."""
+
+    def __init__(
+        self,
+        system: System,
+        rtol: float,
+        min_norm: bool,
+        solver: str,
+        rng: np.random.Generator,
+        tick: Callable[[int], Any],
+    ) -> None:
+        self._system, self._rtol, self._min_norm, self._solver, self._tick = (
+            system,
+            rtol,
+            min_norm,
+            solver,
+            tick,
+        )
+        A, n, dtype = system.weighted, system.A.shape[1], system.b.dtype
+        if system.A._entry_count() is None and not system.A._is_spread:
+            check_adjoint(system.A)
+        self.K, self._b = with_damping(A, system.damp), system.weighted_b
+        if system.damp:
+            prior = np.zeros((n, self._b.shape[1]), dtype) if system.prior is None else system.prior
+            self._b = np.concatenate([self._b, prior])
+        norms = np.hypot(norms_of(A, rng), system.damp)
+        self.scaling, self._empty = Diagonal(reciprocal(norms), np.dtype(float)), norms == 0
+        self._offset, self._feasible = np.zeros((n, self._b.shape[1]), dtype), None
+        if system.B is not None:
+            self._feasible, self._offset = _Feasible(system.B), _particular(system)
+            self._b = self._b - self.K._forward(self._offset)
+            self.K = Product(self.K, self._feasible)
+            self.scaling._factors[self._empty], self._empty = (
+                1 / (norms.max() or 1),
+                np.zeros(n, bool),
+            )
+        self._prober = Prober(
+            self.K, self.scaling._factors * ~self._empty, self._feasible, dtype, rng
+        )
+        self.x: Array | None = None
+        self.itn, self.limit = 0, 2000 + 10 * min(A._row_count(), n, 10_000)
+
+    def attempt(self, M: Any, label: str, gives_up: Callable[[float], bool]) -> Answer | None:
+        """Iterate until done, or until `gives_up` is content with the predicted steps to go."""
+        run = Run(self.K, M, self._b, self.x, self._prober.draw(1), SOLVERS[self._solver])
+        trail, is_recovered = [(0, float(run.status["rnorm"][-1]))], False
+        while run.is_running.any() and run.itn < self.limit:
+            before = run.itn
+            run.advance(1 if self.K._is_streamed else 4 + run.itn // 32)
+            self.itn += run.itn - before
+            self._tick(run.itn - before)
+            if (run.bounds() <= self._rtol).all():
+                is_recovered = self._prober.is_recovered(run)
+                if is_recovered or not run.is_running[-1]:
+                    break
+                run.settle(self._rtol)
+                continue
+            trail.append((run.itn, float(run.status["rnorm"][-1])))
+            if run.itn >= 8 and run.is_running[-1] and gives_up(_steps_to_go(trail, self._rtol)):
+                self.x = run.solutions()
+                return None
+        self.x = run.solutions()
+        return self._conclude(run, M, label, is_recovered or self._prober.is_recovered(run))
+
+    def _conclude(self, run: Run, M: Any, label: str, is_recovered: bool) -> Answer:
+        prober, (bounds, gradient) = self._prober, run.true_bounds()
+        assert self.x is not None
+        x, rank, doubt = prober.clean(self.x) + self._offset, None, ""
+        if is_recovered:
+            rank = x.shape[0] - int(self._empty.sum())
+        elif run.is_running[-1]:
+            bounds = np.maximum(bounds, self._residuals(run))
+        else:
+            leftover = self._polish(M, prober.clean(run.leftovers()))
+            if not self._is_null(leftover):
+                hidden = column_norms(
+                    gradient * self.scaling._factors[:, None]
+                ) / prober.singular_value(leftover)
+                bounds = np.maximum(bounds, np.minimum(hidden, self._residuals(run)))
+                doubt = "A has tiny singular values that the iteration cannot resolve; set damp"
+            elif self._min_norm and M is not None:
+                x, rank = self._least_norm(M, x)
+                if rank is None:
+                    bounds, doubt = bounds + np.inf, "the null space is too large to project out"
+        x[self._empty] = 0
+        if run.itn >= self.limit:
+            doubt = f"{run.itn} iterations were not enough; set damp, or pass a better M"
+        error = float(bounds.max(initial=0))
+        doubt = (
+            ""
+            if error <= self._rtol
+            else doubt or "rounding keeps the iteration from the tolerance"
+        )
+        method = f"{self._solver} with {label}" if label else self._solver
+        return Answer(x, method, error, doubt, rank, self.itn, feasible=self._feasible)
+
+    @staticmethod
+    def _residuals(run: Run) -> Array:
+        return run.status["rnorm"][: run.k] / np.maximum(run.status["bnorm"][: run.k], 1e-300)
+
+    def _polish(self, M: Any, E: Array) -> Array:
+        """Iterate on leftovers again, to clear the rounding of the far larger probes."""
+        E, steps = self._prober.exhaust(M, E / self._prober.sizes(E), self.limit)
+        self.itn += steps
+        return E
+
+    def _is_null(self, E: Array) -> bool:
+        if not self._prober.singular_value(E) <= _NULL * max(
+            EPS, np.finfo(self._system.A.dtype).eps
+        ):
+            return False
+        if self.K._is_streamed or (rows := self._system.weighted._rows()) is None:
+            return True
+        # Beside very heavy rows, the light ones could be missed altogether and not show.
+        weights = reciprocal(rows.scaled(self.scaling._factors).row_maxima())[:, None]
+        return bool(
+            (
+                abs(rows.dot(plain(E)) * weights).max(axis=0, initial=0)
+                <= 1e-7 * self._prober.sizes(E)
+            ).all()
+        )
+
+    def _least_norm(self, M: Any, x: Array) -> tuple[Array, int | None]:
+        """Project out the null space, once more probes than it has dimensions have spanned it."""
+        for count in _HARVESTS:
+            leftovers, steps = self._prober.exhaust(M, self._prober.draw(count), self.limit)
+            self.itn += steps
+            if (basis := self._prober.independent(leftovers)).shape[1] < count - 1:
+                basis = self._polish(M, basis)
+                if not self._is_null(basis):
+                    break
+                basis[self._empty] = 0
+                basis /= abs(basis).max(axis=0)
+                rank = x.shape[0] - int(self._empty.sum()) - basis.shape[1]
+                return x - basis @ np.linalg.lstsq(basis, x, rcond=0)[0], rank
+        return x, None
+
+
+def _particular(system: System) -> Array:
+    """Return the least x that meets the constraints, or raise if none does."""
+    assert system.B is not None
+    B = system.B if system.B._entry_count() is not None else materialized(system.B)
+    problem = DirectProblem.read(sp.csr_array((0, B.shape[1])), 0.0, None, B)
+    units = problem.constraint_units
+    x = pinv(B._in_precision(np.dtype(float))._weighted(units))._forward(units[:, None] * system.c)
+    problem.check_constraints(x, system.c, 4 * np.finfo(B.dtype).eps)
+    return x
+
+
+def _steps_to_go(trail: list[tuple[int, float]], rtol: float) -> float:
+    """Extend the fall of the probe's residual over the later half of the run."""
+    (earlier, high), (now, low) = trail[len(trail) // 2 - (len(trail) == 2)], trail[-1]
+    if earlier == now or low <= 0:
+        return 0.0
+    rate = math.log(max(high / low, 1 + 1e-9)) / (now - earlier)
+    # A rate that has fallen since the start will go on falling.
+    slowing = math.log(max(trail[0][1] / low, 1.0)) / now / rate
+    return min(max(slowing, 1.0), 4.0) * max(math.log(low / (trail[0][1] * rtol / 100)), 1.0) / rate

@@ -1,0 +1,121 @@
+"""Where a block of rows comes from: a file, a matrix or a function."""
+
+import mmap
+import os
+import struct
+import zipfile
+import zlib
+from collections.abc import Callable
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+import scipy.sparse as sp
+
+from .base import Operator
+from .convert import as_operator
+from .sparse import SparseMatrix
+
+_CSR = ("indptr", "indices", "data")
+
+
+class Source:
+    """A function that returns a block, checked each time since nothing says it is the same."""
+
+    def __init__(self, fetch: Callable[[], Any], name: str) -> None:
+        self._fetch, self.name = fetch, name
+
+    def load(self) -> Operator:
+        try:
+            block = as_operator(self._fetch(), self.name)
+        except Exception as error:
+            error.add_note(f"This happened while loading {self.name}.")
+            raise
+        if block._frobenius() is None:
+            raise TypeError(
+                f"{self.name} must be a sparse or dense matrix, not a matrix-free operator"
+            )
+        return block
+
+
+class _Held(Source):
+    """A matrix that the caller holds, perhaps mapped from a file."""
+
+    def __init__(self, matrix: Any, name: str) -> None:
+        super().__init__(self._get, name)
+        self._matrix = matrix
+        self._checked = super().load()
+        if not self._checked._shares_memory(matrix):
+            del self._checked  # to keep a converted copy would defeat the purpose
+
+    def _get(self) -> Any:
+        return self._matrix
+
+    def load(self) -> Operator:
+        return vars(self).get("_checked") or super().load()
+
+
+class _File(Source):
+    """A file that is checked in full when it is new or has changed, and otherwise only mapped."""
+
+    def __init__(self, path: Path, name: str) -> None:
+        super().__init__(self._read, name)
+        self._path = path.absolute()
+        self._known: tuple[Any, ...] | None = None
+
+    def _read(self) -> Any:
+        try:
+            with self._path.open("rb") as file:
+                status = os.fstat(file.fileno())
+                stamp = status.st_ino, status.st_size, status.st_mtime_ns, status.st_ctime_ns
+                if self._known is not None and self._known[0] == stamp:
+                    return _mapped(file, *self._known[1:])
+                if file.read(2) != b"PK":
+                    return np.load(self._path, mmap_mode="r", allow_pickle=False)
+                file.seek(0)
+                matrix = sp.load_npz(file)
+                layout = _layout(file) if matrix.format == "csr" else None
+        except (OSError, EOFError, KeyError, ValueError, zipfile.BadZipFile, zlib.error) as error:
+            raise ValueError(f"{self.name} is missing or damaged: {error}") from None
+        block = as_operator(matrix, self.name)
+        if layout is not None and block._shares_memory(matrix):
+            self._known = stamp, layout, block.shape, block._frobenius()
+        return block
+
+
+def source_of(block: Any, number: int) -> Source:
+    """Read one item of the list that `RowBlocks` takes."""
+    if isinstance(block, str | os.PathLike):
+        return _File(Path(block), f"block {number} ({block})")
+    is_function = callable(block) and not hasattr(block, "shape")
+    return (Source if is_function else _Held)(block, f"block {number}")
+
+
+def _layout(file: Any) -> list[tuple[Any, int, int]] | None:
+    """Return the dtype, length and offset of each CSR array, if all lie in the file as they are."""
+    layout = []
+    with zipfile.ZipFile(file) as archive:
+        for name, size in zip(_CSR, (4, 4, None), strict=True):
+            member = archive.getinfo(f"{name}.npy")
+            if member.compress_type != zipfile.ZIP_STORED:
+                return None
+            file.seek(member.header_offset + 26)  # the lengths of the two fields before the data
+            file.seek(sum(struct.unpack("<HH", file.read(4))), os.SEEK_CUR)
+            if np.lib.format.read_magic(file) != (1, 0):
+                return None
+            shape, _, dtype = np.lib.format.read_array_header_1_0(file)
+            if not dtype.isnative or (size and dtype.kind != "i") or not shape[0]:
+                return None
+            layout.append(
+                (np.dtype(f"u{dtype.itemsize}") if size else dtype, shape[0], file.tell())
+            )
+    return layout
+
+
+def _mapped(file: Any, layout: list[Any], shape: tuple[int, int], norm: float) -> Operator:
+    if hasattr(mmap, "MAP_POPULATE"):  # brings the pages in now, on the thread that reads ahead
+        view = mmap.mmap(file.fileno(), 0, mmap.MAP_SHARED | mmap.MAP_POPULATE, mmap.PROT_READ)
+    else:
+        view = mmap.mmap(file.fileno(), 0, access=mmap.ACCESS_READ)
+    indptr, indices, data = (np.frombuffer(view, *place) for place in layout)
+    return SparseMatrix.unchecked(indptr, indices[: indptr[-1]], data[: indptr[-1]], shape, norm)

@@ -1,0 +1,153 @@
+"""Algebraic multigrid on the normal matrix. PyAMG builds the levels, and a kernel smooths."""
+
+from typing import Any
+
+import numpy as np
+import scipy.sparse as sp
+from scipy.sparse import csgraph
+
+from .._compiled.jit import Array, kernel, plain
+from .._compiled.lanes import bind, load, store
+from .._compiled.loops import span
+from .._factor.rows import Rows
+from .._operators import checks
+from .._operators.convert import as_operator
+from .._operators.gram import scaled_gram
+from ._base import NormalPreconditioner, register
+
+_SHIFT = 1e-9  # keeps every level of a singular matrix definite
+_COARSEST = 300
+
+
+@register
+def amg(A: Any, *, damp: float = 0.0, near_null: Any = None) -> NormalPreconditioner:
+    """Precondition by one symmetric V-cycle of smoothed aggregation on ``AᴴA + damp²I``.
+
+    It suits differences on grids and graphs, and fixed-effects designs, singular or not.
+
+    Parameters
+    ----------
+    A : sparse or dense matrix, or row blocks
+        Dense rows are left out, and cost the solver about one iteration each.
+    damp : float, optional
+        The damping that the solver will use.
+    near_null : array_like, shape (n,) or (n, k), optional
+        Vectors that A takes nearly to zero. The default has entries of size 1, with signs
+        chosen to cancel along the strongest couplings: constant for differences, and opposite
+        on the two factors of a two-way design.
+
+    Returns
+    -------
+    NormalPreconditioner
+
+    Examples
+    --------
+    >>> import lsops
+    >>> A, b, _ = lsops.gallery.grid2d(scale=0.02)
+    >>> lsops.lsqr(A, b, M="amg").itn < 40
+    True
+    """
+    import pyamg
+
+    A = as_operator(A)
+    n = A.shape[1]
+    gram, scale = scaled_gram(A, checks.nonnegative(damp, "damp"), "amg", sparse_rows_only=True)
+    gram = (gram + sp.diags_array(1 + _SHIFT - gram.diagonal(), shape=(n, n))).tocsr()
+    if near_null is None:
+        candidates = _cancelling_signs(gram)[:, None]
+    else:
+        candidates = checks.columns(near_null, "near_null", n, "columns of A")
+        if not candidates.any(axis=0).all() or (candidates.dtype.kind == "c" != gram.dtype.kind):
+            raise ValueError("near_null must hold nonzero vectors, which are real if A is")
+    if n <= _COARSEST:
+        return _VCycle([gram], [], scale, A.dtype)
+    gram.indptr, gram.indices = gram.indptr.astype(np.int32), gram.indices.astype(np.int32)
+    hierarchy = pyamg.smoothed_aggregation_solver(
+        gram,
+        (candidates * (scale.min() / scale)[:, None]).astype(gram.dtype),
+        # Local weights need no estimate of the spectral radius, which PyAMG draws at random.
+        smooth=("jacobi", {"omega": 1.6, "weighting": "local"}),
+        presmoother=None,
+        postsmoother=None,
+        improve_candidates=None
+        if near_null is None
+        else [("gauss_seidel", {"sweep": "symmetric"}), None],
+        max_coarse=_COARSEST // candidates.shape[1] + 1,
+        max_levels=30,
+    )
+    levels = hierarchy.levels
+    return _VCycle(
+        [level.A for level in levels], [level.P for level in levels[:-1]], scale, A.dtype
+    )
+
+
+def _cancelling_signs(gram: Any) -> Array:
+    """Return unit numbers that make the couplings negative along a heaviest spanning forest."""
+    n, above = gram.shape[0], sp.triu(gram, 1, format="csr")
+    above.eliminate_zeros()
+    if (above.data == -abs(above.data)).all():
+        return np.ones(n)
+    forest = csgraph.minimum_spanning_tree(-abs(above)).tocoo()
+    roots = np.unique(csgraph.connected_components(forest, directed=False)[1], return_index=True)[1]
+    ends = np.r_[forest.row, np.full(roots.size, n)], np.r_[forest.col, roots]
+    joined = sp.csr_array((np.ones(ends[0].size), np.array(ends, np.int32)), (n + 1, n + 1))
+    parent = csgraph.breadth_first_order(joined, n, directed=False)[1][:n]
+    parent[roots] = roots
+    coupling = gram[np.arange(n), parent]
+    signs = -coupling / abs(coupling)
+    signs[roots] = 1
+    while (parent != parent[parent]).any():  # multiplies along the paths, doubling the stride
+        signs, parent = signs * signs[parent], parent[parent]
+    return signs
+
+
+class _VCycle(NormalPreconditioner):
+    def __init__(
+        self, matrices: list[Any], prolongators: list[Any], scale: Array, dtype: np.dtype[Any]
+    ) -> None:
+        self._levels = [Rows.of(sp.csr_array(matrix)) for matrix in matrices]
+        self._reciprocals = [
+            1 / np.where((d := matrix.diagonal().real) > 0, d, np.inf) for matrix in matrices
+        ]
+        self._prolongators = [Rows.of(sp.csr_array(P)) for P in prolongators]
+        self._scale, self._coarsest = scale[:, None], None
+        if (
+            matrices[-1].shape[0] <= 2 * _COARSEST
+        ):  # else nothing would aggregate, and smoothing does
+            self._coarsest = np.linalg.pinv(matrices[-1].toarray(), 1e-14, hermitian=True)
+        nnz = sum(rows.data.size for rows in self._levels + self._prolongators)
+        super().__init__(dtype, scale.size, nnz, f"amg with {len(matrices)} levels")
+
+    def _forward(self, X: Array) -> Array:
+        scaled = plain(self._scale * X, np.promote_types(X.dtype, self._levels[0].data.dtype))
+        return plain(self._scale * self._cycle(0, scaled), X.dtype)
+
+    def _cycle(self, depth: int, B: Array) -> Array:
+        is_last = depth == len(self._prolongators)
+        if is_last and self._coarsest is not None:
+            return np.einsum("ij,jk->ik", self._coarsest, B)
+        G, X = self._levels[depth], np.zeros_like(B)
+        bind(_gauss_seidel, (*G[:3], self._reciprocals[depth], False), B, X)()
+        if not is_last:
+            P = self._prolongators[depth]
+            X += P.dot(self._cycle(depth + 1, P.adjoint_dot(B - G.dot(X))))
+        bind(_gauss_seidel, (*G[:3], self._reciprocals[depth], True), B, X)()
+        return X
+
+
+@kernel
+def _gauss_seidel(
+    indptr: Array,
+    indices: Array,
+    data: Array,
+    reciprocals: Array,
+    backward: bool,
+    b: Array,
+    x: Array,
+) -> None:
+    for turn in range(x.size):
+        i = x.size - 1 - turn if backward else turn
+        residual = load(b, i)
+        for p in span(indptr[i], indptr[i + 1]):
+            residual -= data[p] * load(x, indices[p])
+        store(x, i, load(x, i) + reciprocals[i] * residual)

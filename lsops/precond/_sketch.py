@@ -1,0 +1,105 @@
+"""The R of a random compression of the rows (Rokhlin and Tygert, 2008)."""
+
+import math
+from typing import Any
+
+import numpy as np
+import scipy.linalg
+import scipy.sparse as sp
+
+from .._compiled.jit import Array, kernel
+from .._compiled.loops import span
+from .._compiled.vectors import column_norms
+from .._factor import drivers, memory
+from .._factor.dense import dense_factor
+from .._factor.factor import default_rcond
+from .._factor.rows import Rows, reciprocal
+from .._operators import checks
+from .._operators.base import Operator
+from .._operators.convert import as_operator, column_batches
+from .._operators.dense import DenseMatrix
+from ._base import Preconditioner, register
+from ._factored import Factored
+
+_SIGNS = 8  # in each column of the sketching matrix
+
+
+@register
+def sketch(
+    A: Any, *, damp: float = 0.0, oversampling: float = 4.0, rng: Any = None
+) -> Preconditioner:
+    """Precondition by the dense QR of SA, for a short, sparse matrix S of random signs.
+
+    Whatever the condition of A, the solver then gains a digit in about three iterations. It
+    takes ``O(n²)`` memory and ``O(n³)`` time, so it suits very tall problems.
+
+    Parameters
+    ----------
+    A : matrix, operator or row blocks
+        A matrix-free operator costs n products.
+    damp : float, optional
+        The damping that the solver will use.
+    oversampling : float, optional
+        S has about this many rows for each column of A; above 1. More gives fewer iterations.
+    rng : int or numpy.random.Generator, optional
+        The source of S. The default seed is fixed.
+
+    Returns
+    -------
+    Preconditioner
+
+    Examples
+    --------
+    >>> import lsops
+    >>> A, b, _ = lsops.gallery.paige_saunders(2000, 50, p=4)
+    >>> lsops.lsqr(A, b, M="sketch").itn < 25
+    True
+    """
+    A, damp = as_operator(A), checks.nonnegative(damp, "damp")
+    if not checks.nonnegative(oversampling, "oversampling") > 1:
+        raise ValueError(f"oversampling must be above 1, got {oversampling}")
+    n = A.shape[1]
+    band = math.ceil(oversampling * n / _SIGNS) + 4
+    memory.require(
+        16 * (_SIGNS * band + n) * n * (1 + (A.dtype.kind == "c")), "sketch", "use M='ichol'"
+    )
+    short = A._total(_compress(A, band, A._local_rng(checks.generator(rng))))
+    if damp:
+        short = np.vstack([short, damp * np.eye(n)])
+    scale = reciprocal(column_norms(short))
+    R = scipy.linalg.qr(short * scale, mode="raw", overwrite_a=True, check_finite=False)[1]
+    rcond = default_rcond(short.shape, A.dtype)
+    if n == 0 or not (factor := dense_factor(R, scale)).sigma > 100 * rcond:
+        factor = drivers.qr(Rows.of(sp.csr_array(R)), drivers.Analyses("natural"), rcond)
+        factor.scale = factor.scale * scale
+    return Factored(factor, None, A.dtype, f"sketch of {_SIGNS * band} rows")
+
+
+def _compress(A: Operator, band: int, rng: np.random.Generator) -> Array:
+    """Add each row, with a random sign, to one row in each of several bands."""
+    short = np.zeros((_SIGNS * band, A.shape[1]), np.promote_types(A.dtype, np.float64))
+
+    def draw(m: int) -> tuple[Array, Array]:
+        codes = rng.integers(0, 2 * band, (m, _SIGNS))
+        return codes // 2 + band * np.arange(_SIGNS), (codes % 2 * 2 - 1) / math.sqrt(_SIGNS)
+
+    if not isinstance(A, DenseMatrix) and (blocks := A._row_blocks()) is not None:
+        for rows in blocks:
+            _add_rows(rows, *draw(rows.m), short)
+        return short
+    targets, signs = draw(m := A.shape[0])
+    S = sp.csc_array((signs.ravel(), targets.ravel(), _SIGNS * np.arange(m + 1)), (len(short), m))
+    if isinstance(A, DenseMatrix):
+        return short + S @ A._array
+    for columns, values in column_batches(A):
+        short[:, columns] = S @ values
+    return short
+
+
+@kernel
+def _add_rows(A: Rows, targets: Array, signs: Array, short: Array) -> None:
+    for i in range(targets.shape[0]):
+        for t in range(_SIGNS):
+            row = short[targets[i, t]]
+            for p in span(A.indptr[i], A.indptr[i + 1]):
+                row[A.indices[p]] += signs[i, t] * A.data[p]
