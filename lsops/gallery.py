@@ -126,7 +126,7 @@ def tall(scale: float = 1.0, *, rng: Any = None) -> Problem:
     return _observe(A, rng, np.where(lengths > 0, lengths, 1))
 
 
-def deblur(size: int = 64, *, width: float = 1.5, noise: float = 0.01, rng: Any = None) -> Problem:
+def deblur(size: int = 32, *, width: float = 1.5, noise: float = 0.01, rng: Any = None) -> Problem:
     """Return an ill-posed problem: a square image under a Gaussian blur. x is the true image.
 
     Parameters

@@ -3,10 +3,17 @@
 from fractions import Fraction
 
 import numpy as np
+import scipy.linalg
 import scipy.sparse as sp
 from scipy.sparse.linalg import LinearOperator
 
 SURVEYS = ["well1033", "well1850", "illc1033", "illc1850"]
+STORED = [
+    *SURVEYS,
+    *("ash219", "city10000", "gemat1", "insteval", "intel", "lp_25fv47", "lp_bnl2_wide"),
+    *("lp_d2q06c", "lp_dfl001", "lp_fit2p", "lp_greenbea", "lp_pilot87"),
+]
+NIST = ["filip", "longley", "norris", "pontius", "wampler1", "wampler4", "wampler5"]
 METHODS = ["cholesky", "qr", "lu", "augmented", "auto"]
 TIGHT = {"atol": 1e-13, "btol": 1e-13}
 
@@ -70,3 +77,9 @@ def chain_with_a_sum(n):
     """First differences, closed by a row of ones."""
     differences = sp.eye_array(n - 1, n, k=1) - sp.eye_array(n - 1, n)
     return sp.vstack([differences, sp.csr_array(np.ones((1, n)))], format="csr")
+
+
+def least_norm(A, B, b, c):
+    """The null-space method, which allows any rank."""
+    start, N = np.linalg.pinv(dense(B), 1e-12) @ c, scipy.linalg.null_space(dense(B), 1e-12)
+    return start + N @ scipy.linalg.pinv(A @ N, atol=1e-10) @ (b - A @ start)

@@ -112,11 +112,18 @@ def test_bad_files_are_named_and_the_output_kept(solve, a, b, complaint, capsys)
 
 
 def test_failure_to_converge(solve, tmp_path):
-    assert solve(A_TEXT, B_TEXT, "--method", "lsqr", "--iter-lim", "1") == 1
+    assert solve(A_TEXT, B_TEXT, "--method", "lsqr", "--tol", "1e-30") == 1
     assert not (tmp_path / "x.npy").exists()
 
 
 def test_example_from_the_shell():
     command = [sys.executable, "-m", "lsops", "solve", "--example", "paige_saunders"]
     report = subprocess.run(command, capture_output=True, text=True, check=True).stdout
-    assert "0.981070" in report  # the norm of (1, -2, ..., -10) / 20
+    assert "0.9810708" in report  # the norm of (1, -2, ..., -10) / 20
+
+
+def test_compare_with_a_plot(tmp_path, capsys):
+    picture = tmp_path / "histories.png"
+    assert main(["compare", "--example", "paige_saunders", "--plot", str(picture)]) == 0
+    assert "lsqr(A, b, M='ichol')" in capsys.readouterr().out
+    assert picture.read_bytes().startswith(b"\x89PNG")

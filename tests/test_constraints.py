@@ -13,6 +13,7 @@ from helpers import (
     dense,
     error,
     lapack,
+    least_norm,
     normal,
     random_sparse,
 )
@@ -26,12 +27,6 @@ dtypes = pytest.mark.parametrize("dtype", [float, complex])
 
 def gglse(A, B, b, c):
     return scipy.linalg.get_lapack_funcs("gglse", (dense(A), b))(dense(A), dense(B), b, c)[3]
-
-
-def least_norm(A, B, b, c):
-    """The null-space method, which allows any rank."""
-    start, N = np.linalg.pinv(dense(B), 1e-12) @ c, scipy.linalg.null_space(dense(B), 1e-12)
-    return start + N @ scipy.linalg.pinv(A @ N, atol=1e-10) @ (b - A @ start)
 
 
 @methods

@@ -7,6 +7,8 @@ import scipy.linalg
 import scipy.sparse as sp
 from helpers import (
     METHODS,
+    NIST,
+    STORED,
     SURVEYS,
     deficient,
     dense,
@@ -22,11 +24,6 @@ import lsops
 from lsops._factor import drivers, memory
 
 methods = pytest.mark.parametrize("method", METHODS)
-STORED = [
-    *SURVEYS,
-    *("ash219", "city10000", "gemat1", "insteval", "intel", "lp_25fv47", "lp_bnl2_wide"),
-    *("lp_d2q06c", "lp_dfl001", "lp_fit2p", "lp_greenbea", "lp_pilot87"),
-]
 
 
 def as_array(F):
@@ -93,9 +90,7 @@ def test_stored_problems(method, name, stored):
 
 
 @pytest.mark.parametrize("method", ["qr", "auto"])
-@pytest.mark.parametrize(
-    "name", ["filip", "longley", "norris", "pontius", "wampler1", "wampler4", "wampler5"]
-)
+@pytest.mark.parametrize("name", NIST)
 def test_nist(method, name, stored):
     problem = stored(f"nist/{name}")
     F = lsops.pinv(problem["A"], method=method)

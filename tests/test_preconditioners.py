@@ -11,10 +11,11 @@ from numpy.testing import assert_allclose
 import lsops
 from lsops import precond
 
-NAMES = ["diagonal", "ssor", "ichol", "cholesky", "qr", "lu", "gauss_jordan"]
+NAMES = ["diagonal", "ssor", "ichol", "cholesky", "qr", "lu", "gauss_jordan", "sketch", "auto"]
 FORMS = {
     "none": lambda A, damp: None,
     **{name: lambda A, damp, name=name: name for name in NAMES},
+    "amg": lambda A, damp: "amg",
     "builder": lambda A, damp: partial(precond.ichol, fill=0),
     "own builder": lambda A, damp: lambda A, damp: sp.diags_array(1 / sp.linalg.norm(A, axis=0)),
     "built": lambda A, damp: precond.ssor(A, damp=damp, omega=1.3),
@@ -157,3 +158,33 @@ def test_later_stages_see_the_matrix_as_earlier_ones_leave_it(rng):
 def test_bad_input(call, exception, complaint):
     with pytest.raises(exception, match=complaint):
         call(np.eye(3))
+
+
+@pytest.mark.parametrize("name", ["grid2d", "grid3d", "panel", "singular", "complex"])
+def test_amg_on_graphs(name, rng):
+    A, b, _ = getattr(lsops.gallery, name, lsops.gallery.grid2d)(scale=0.1)
+    if name == "singular":
+        A, b = A[np.diff(A.indptr) == 2], b[np.diff(A.indptr) == 2]
+    elif name == "complex":
+        A = A @ sp.diags_array(np.exp(1j * rng.uniform(0, 6, A.shape[1])))
+    M = pickle.loads(pickle.dumps(precond.amg(A)))
+    assert isinstance(M, precond.NormalPreconditioner)
+    assert lsops.check_adjoint(M) < 1e-9
+    result = lsops.lsqr(A, b, atol=1e-10, iter_lim=60, M=M)
+    assert result.converged
+    assert np.linalg.norm(A.conj().T @ (b - A @ result.x)) < 1e-7 * np.linalg.norm(b)
+
+
+def test_amg_takes_near_null_vectors(rng):
+    A, b, x = lsops.gallery.grid2d(scale=0.04)
+    units = 10 ** rng.uniform(-2, 2, x.size)
+    vectors = np.column_stack([np.ones(x.size), np.arange(x.size)]) / units[:, None]
+    A = A @ sp.diags_array(units)
+    result = lsops.lsqr(A, b, atol=1e-11, iter_lim=50, M=precond.amg(A, near_null=vectors))
+    assert error(result.x * units, x) < 1e-7
+
+
+@pytest.mark.parametrize("form", [sp.csr_array, dense, matrix_free])
+def test_sketch_conditions_any_tall_matrix(form):
+    A = lsops.gallery.paige_saunders(3000, 40, p=6).A
+    assert np.linalg.cond(A @ as_array(precond.sketch(form(A)))) < 4

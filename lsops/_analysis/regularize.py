@@ -20,7 +20,6 @@ from .standard_form import StandardForm
 
 _GRID = 10 ** np.arange(1, -10.01, -1 / 16)  # relative to ‖A‖
 _RESOLVED = 0.02  # the relative error in x at which a point of the path is good enough to judge by
-_TRACE_PROBES = 4
 _CHEAP_STEPS = 60  # so few that it is worth looking further for a better choice
 
 
@@ -201,10 +200,9 @@ class _Search:
     ) -> None:
         self._A, self._b, self._free = A, b, free
         self.process, self._probes = Bidiagonal(A, b, capacity), None
-        if rng is not None:
-            self._probes = Bidiagonal(
-                A, A._local_rng(rng).choice([-1.0, 1.0], (A.shape[0], _TRACE_PROBES))
-            )
+        if rng is not None:  # a small problem has few degrees of freedom, and needs more probes
+            count = 32 if (m := A._row_count()) <= 300 else 8 if m <= 2000 else 2
+            self._probes = Bidiagonal(A, A._local_rng(rng).choice([-1.0, 1.0], (A.shape[0], count)))
 
     def _project(self, damps: Array) -> tuple[Array, Array]:
         (alphas,), (betas,) = self.process.coefficients()
@@ -221,27 +219,37 @@ class _Search:
             return np.zeros(damps.size)
         return gradients / (damps * self.process.problem.a_scale) ** 2 / np.maximum(lengths, 1e-300)
 
+    def _traces(self, damps: Array) -> tuple[Array, Array]:
+        """Estimate ``trace(I − AA⁺)`` at each value, and say whether the estimate has settled.
+
+        For a vector u of signs, ``uᴴ(I − AA⁺)u`` is the minimum of the damped objective.
+        """
+        assert self._probes is not None
+        problem = self._probes.problem
+        scaled = damps * problem.a_scale
+        norms = np.array(
+            [
+                damped_solutions(*pair, scaled)[1]
+                for pair in zip(*self._probes.coefficients(), strict=True)
+            ]
+        )
+        misfits, lengths, gradients = np.moveaxis(norms, 1, 0) / problem.b_scale[:, None]
+        traces = (misfits**2 + (scaled * lengths) ** 2).mean(axis=0)
+        errors = ((gradients / scaled) ** 2).mean(axis=0) * (not self._probes.is_exhausted)
+        allowed = np.minimum(0.05 + 1e-3 * (self._A._row_count() - traces), 0.01 * traces)
+        return traces - self._free, errors <= allowed
+
+    def _resolved(self, damps: Array, tolerance: float) -> Array:
+        is_resolved = self._errors(damps) <= tolerance
+        return is_resolved if self._probes is None else is_resolved & self._traces(damps)[1]
+
     def _path(self, damps: Array) -> Path:
         problem, (misfits, lengths, _) = self.process.problem, self._project(damps)[1]
         misfits, gcv = misfits / problem.b_scale, None
         if self._probes is not None:
-            # For a vector u of signs, uᴴ(I − AA⁺)u is the minimum of the damped objective.
-            self._probes.extend(
-                2 * self.process.steps if self.process.is_exhausted else self.process.steps
-            )
-            scaled, other = damps * self._probes.problem.a_scale, self._probes
-            norms = np.array(
-                [
-                    damped_solutions(*pair, scaled)[1]
-                    for pair in zip(*other.coefficients(), strict=True)
-                ]
-            )
-            minima = (norms[:, 0] ** 2 + (scaled * norms[:, 1]) ** 2) / other.problem.b_scale[
-                :, None
-            ] ** 2
-            trace = minima.mean(axis=0) - self._free
+            traces = self._traces(damps)[0]
             with np.errstate(over="ignore"):
-                gcv = np.where(trace > 0.5, (misfits / np.maximum(trace, 0.5)) ** 2, np.inf)
+                gcv = np.where(traces > 0.5, (misfits / np.maximum(traces, 0.5)) ** 2, np.inf)
         return Path(damps, misfits, problem.unscale(lengths), gcv)
 
     def run(
@@ -250,11 +258,12 @@ class _Search:
         """Return the path, the place of the choice in it, and what went wrong, if anything."""
         process, steps = self.process, 0
         while True:
-            steps = min(limit, 8 + steps * 9 // 8)
-            process.extend(steps)
-            is_last = process.is_exhausted or steps >= limit
+            steps = min(limit, 8 + steps * 17 // 16)
+            for each in filter(None, (process, self._probes)):
+                each.extend(steps)
+            is_last = steps >= limit
             if given is not None:
-                is_done = bool((self._errors(given.min(keepdims=True)) <= rtol).all())
+                is_done = bool(self._resolved(given.min(keepdims=True), rtol).all())
                 if is_done or is_last:
                     return self._among(
                         given, rule, noise, "" if is_done else f"{steps} steps were not enough"
@@ -262,7 +271,9 @@ class _Search:
                 continue
             assert rule is not None
             grid = _GRID * (process.extreme_singular_values()[0] or 1.0)
-            count = max(int(np.argmax(np.append(self._errors(grid), np.inf) > _RESOLVED)), 1)
+            count = max(int(np.argmin(np.append(self._resolved(grid, _RESOLVED), False))), 1)
+            if not process.steps:  # Aᴴb is zero, and so is x at any damping
+                return self._path(grid[:1]), 0, ""
             path, (choose, margin) = self._path(grid[:count]), RULES[rule]
             chosen, is_whole = choose(path, noise), count == grid.size
             if chosen is not None:
@@ -280,7 +291,7 @@ class _Search:
                     if noise
                     else "the L-curve has no corner"
                 )
-                return path, count - 1, lack if path.solution_norms.any() else ""
+                return path, count - 1, lack
             if is_last:
                 return (
                     path,

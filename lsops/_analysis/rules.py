@@ -20,7 +20,11 @@ class Path:
 def gcv(path: Path, noise: float) -> int | None:
     """Return the minimum of the generalized cross-validation function (Golub, Heath and Wahba)."""
     assert path.gcv is not None
-    return int(np.argmin(path.gcv))
+    # The search stops soon after the first dip. Far below it, the function of a nearly square
+    # matrix often dips again, for a solution that is all noise.
+    lowest = np.minimum.accumulate(path.gcv)
+    climbed = np.flatnonzero(path.gcv > 1.1 * lowest)
+    return int(np.argmin(path.gcv[: climbed[0] if climbed.size else None]))
 
 
 def lcurve(path: Path, noise: float) -> int | None:

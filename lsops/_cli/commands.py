@@ -1,6 +1,8 @@
 """The arguments and the reports of the ``lsops`` command."""
 
 import argparse
+import importlib.util
+import io
 import sys
 import time
 import warnings
@@ -10,11 +12,13 @@ from typing import Any
 
 import numpy as np
 
-from .. import ConvergenceWarning, __version__, cgls, gallery, lsmr, lsqr
+from .. import ConvergenceWarning, __version__, compare, gallery, lstsq, plot
+from .._compiled.vectors import norm
+from .._lstsq.strategy import METHOD_NAMES
 from ..precond._base import BUILDERS
 from . import files
+from .warmup import warm_up
 
-_SOLVERS: dict[str, Any] = {"lsqr": lsqr, "lsmr": lsmr, "cgls": cgls}
 _EXAMPLES = [name for name in gallery.__all__ if name.islower()]
 
 
@@ -48,10 +52,23 @@ def _parser() -> argparse.ArgumentParser:
     solve.set_defaults(run=_solve)
     add = solve.add_argument
     add("-o", "--output", type=Path, help="write x here, as .mtx, .npy, .npz or else text")
-    add("--method", choices=list(_SOLVERS), default="lsqr", help="(default: %(default)s)")
-    add("--precond", metavar="NAME[,NAME]", help=f"one or a chain of: {', '.join(BUILDERS)}")
-    add("--tol", type=float, default=1e-10, help="the relative tolerance (default: 1e-10)")
-    add("--iter-lim", type=int, help="the most iterations to take")
+    add("--method", choices=list(METHOD_NAMES), default="auto", help="(default: chosen by cost)")
+    add(
+        "--precond",
+        metavar="NAME[,NAME]",
+        help=f"iterate with none, or with: {', '.join(BUILDERS)}",
+    )
+    add("--tol", type=float, default=1e-8, help="the error allowed in the fit (default: 1e-8)")
+
+    comparison = commands.add_parser("compare", parents=[problem], help="time every route")
+    comparison.set_defaults(run=_compare)
+    add = comparison.add_argument
+    add("--budget", type=float, default=10.0, help="seconds for each route (default: 10)")
+    add("--plot", type=Path, metavar="FILE", help="draw the convergence histories")
+
+    warmup = commands.add_parser("warmup", help="fill the compile cache")
+    warmup.set_defaults(run=_warmup)
+    warmup.add_argument("--complex", action="store_true", help="for complex data too")
     return parser
 
 
@@ -67,23 +84,54 @@ def _solve(arguments: argparse.Namespace) -> int:
     if arguments.output:
         files.check_writable(arguments.output)
     A, b = _problem(arguments)
-    M = None if arguments.precond in (None, "none") else arguments.precond.split(",")
-    limit = 20 * min(A.shape) + 100 if arguments.iter_lim is None else arguments.iter_lim
+    method, M = arguments.method, None
+    if arguments.precond == "none":
+        method = "lsqr" if method == "auto" else method
+    elif arguments.precond is not None:
+        M = arguments.precond.split(",")
     start = time.perf_counter()
     with warnings.catch_warnings(action="ignore", category=ConvergenceWarning):
-        result = _SOLVERS[arguments.method](
-            A, b, arguments.damp, arguments.tol, arguments.tol, 0, limit, M=M
-        )
-    print(f"problem     {' x '.join(map(str, A.shape))}, {A.size:,} entries")
-    print(f"method      {arguments.method}" + (f" with {arguments.precond}" if M else ""))
-    print(f"iterations  {result.itn}")
-    print(f"|b - Ax|    {result.r1norm}")
-    print(f"|x|         {result.xnorm}")
-    print(f"time        {time.perf_counter() - start:.3g} s")
-    print(f"status      {result.message}")
-    if not np.all(result.converged):
+        result = lstsq(A, b, damp=arguments.damp, method=method, M=M, rtol=arguments.tol)
+    report = {
+        "problem": f"{' x '.join(map(str, A.shape))}, {A.size:,} entries",
+        "method": result.method + (f", {result.itn} iterations" if result.itn else ""),
+        "rank": "unknown" if result.rank is None else result.rank,
+        "|b - Ax|": f"{norm(result.residual):.10g}",
+        "|x|": f"{norm(result.x):.10g}",
+        "fit error": f"{result.fit_error:.1e}",
+        "time": f"{time.perf_counter() - start:.3g} s",
+        "status": result.message,
+    }
+    print("\n".join(f"{name:10} {value}" for name, value in report.items()))
+    if not result.converged:
         print("lsops: the solve did not converge, so nothing was written", file=sys.stderr)
         return 1
     if arguments.output:
         files.write(arguments.output, result.x)
+    return 0
+
+
+def _compare(arguments: argparse.Namespace) -> int:
+    if arguments.plot:
+        files.check_writable(arguments.plot)
+        if not importlib.util.find_spec("matplotlib"):
+            raise ValueError("--plot needs matplotlib, which the 'plot' extra installs")
+    with warnings.catch_warnings(action="ignore", category=ConvergenceWarning):
+        trials = compare(*_problem(arguments), damp=arguments.damp, budget=arguments.budget)
+    print(trials)
+    if arguments.plot:
+        from matplotlib.figure import Figure
+
+        figure = Figure((8, 4), layout="constrained")
+        plot.convergence(trials, ax=figure.add_subplot())
+        picture = io.BytesIO()
+        figure.savefig(picture, format=arguments.plot.suffix[1:] or "png")
+        files.replace(arguments.plot, picture.getvalue())
+    return 0 if any(trial.x is not None and not trial.note for trial in trials) else 1
+
+
+def _warmup(arguments: argparse.Namespace) -> int:
+    for dtype in [float, complex][: 1 + arguments.complex]:
+        for name in warm_up(dtype):
+            print(f"{dtype.__name__} {name}: ready", flush=True)
     return 0

@@ -68,7 +68,7 @@ def check_writable(path: Path) -> None:
 
 
 def write(path: Path, x: Array) -> None:
-    """Write x in the format that the suffix names. An existing file is replaced whole or kept."""
+    """Write x in the format that the suffix names."""
     content, name = io.BytesIO(), path.name.lower().removesuffix(".gz")
     if name.endswith(".npy"):
         np.save(content, x)
@@ -78,7 +78,12 @@ def write(path: Path, x: Array) -> None:
         scipy.io.mmwrite(content, x if x.ndim == 2 else x[:, None], symmetry="general")
     else:
         np.savetxt(content, x, "%.17g")
-    raw = gzip.compress(content.getvalue()) if path.suffix.lower() == ".gz" else content.getvalue()
+    raw = content.getvalue()
+    replace(path, gzip.compress(raw) if path.suffix.lower() == ".gz" else raw)
+
+
+def replace(path: Path, raw: bytes) -> None:
+    """Write a file. If that fails, an existing one is left whole."""
     if _is_stream(path):
         path.write_bytes(raw)
         return

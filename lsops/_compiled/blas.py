@@ -6,7 +6,7 @@ from the first array.
 
 import threading
 from collections.abc import Iterator
-from contextlib import contextmanager
+from contextlib import AbstractContextManager, contextmanager, nullcontext
 from functools import cache
 from typing import Any
 
@@ -101,3 +101,10 @@ def limited(count: int) -> Iterator[None]:
         yield
     finally:
         _limits.change(count, add=False)
+
+
+def suited_to(flops: float) -> AbstractContextManager[None]:
+    """Keep BLAS from threading work so modest that waking its threads would cost more."""
+    if flops < 1e5:  # it starts none by itself
+        return nullcontext()
+    return limited(threads.available() if flops > 5e8 else 1)

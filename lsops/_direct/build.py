@@ -6,6 +6,7 @@ from dataclasses import replace
 
 import numpy as np
 
+from .._compiled import blas
 from .._compiled.jit import Array
 from .._compiled.vectors import norm
 from .._errors import NumericalError
@@ -34,7 +35,8 @@ def build(T: Rows, options: Options, exact: Array | None = None) -> Core:
         # The sparse rows alone may be far worse conditioned than T. Then all must be factored.
         with suppress(NumericalError):
             base = _without_update(T.selected(kept), replace(options, rhs=None), exact[kept])
-            return verified(Updated(base, kept, T, exact, options.rcond))
+            with blas.suited_to(float(T.n) * np.count_nonzero(held) ** 2):
+                return verified(Updated(base, kept, T, exact, options.rcond))
     return _without_update(T, options, exact)
 
 

@@ -3,6 +3,7 @@
 import numpy as np
 import scipy.linalg
 
+from .._compiled import blas
 from .._compiled.jit import Array, plain
 from .factor import Factor, estimate_sigma
 from .rows import Rows, reciprocal
@@ -41,8 +42,9 @@ def dense_cholesky(A: Rows) -> Factor | None:
     """Factor AᴴA, formed from a few rows at a time; return None if it is not positive definite."""
     scale = reciprocal(A.column_norms())
     scaled, gram, step = A.scaled(scale), np.zeros((A.n, A.n), A.data.dtype), max(_CHUNK // A.n, 64)
-    for first in range(0, A.m, step):
-        block = scaled.slice(first, min(first + step, A.m)).dense()
-        gram += block.conj().T @ block
-    R, failed = scipy.linalg.get_lapack_funcs("potrf", (gram,))(gram)
+    with blas.suited_to(A.m * A.n**2):
+        for first in range(0, A.m, step):
+            block = scaled.slice(first, min(first + step, A.m)).dense()
+            gram += block.conj().T @ block
+        R, failed = scipy.linalg.get_lapack_funcs("potrf", (gram,))(gram)
     return None if failed else dense_factor(R, scale)

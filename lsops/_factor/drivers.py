@@ -99,9 +99,18 @@ def cholesky(
 
 
 def qr(
-    A: Rows, analyses: Analyses, rcond: float, keep_q: bool | None = False, rhs: Array | None = None
+    A: Rows,
+    analyses: Analyses,
+    rcond: float,
+    keep_q: bool | None = False,
+    rhs: Array | None = None,
+    scaling: tuple[Array, Array | None] | None = None,
 ) -> QRFactor:
-    """Factor A. With ``keep_q=None``, Q is kept where R alone would not give accurate solutions."""
+    """Factor A. With ``keep_q=None``, Q is kept where R alone would not give accurate solutions.
+
+    Where A is itself a computed triangle, its tiny rows are rounding and must not be balanced.
+    The caller then gives the `scaling`: the factors of the columns and the levels of the rows.
+    """
     columns = A.transposed()
 
     def attempt(scale: Array, levels: Array | None, set_aside: Array, keep: bool) -> QRFactor:
@@ -124,7 +133,7 @@ def qr(
             lambda last: attempt(scale, levels, last, bool(keep_q)), A.data.dtype, rcond
         )
 
-    factor = best_scaled(A, factorize)
+    factor = best_scaled(A, factorize) if scaling is None else factorize(*scaling)
     if keep_q is None and (factor.levels is not None or factor.sigma <= ILL_CONDITIONED):
         repeat, sigma = factor.repeat, factor.sigma
         del factor

@@ -9,6 +9,7 @@ from typing import Any, TypeVar
 import numpy as np
 import scipy.linalg
 
+from .._compiled import blas
 from .._compiled.jit import Array, plain
 from .._compiled.vectors import column_norms
 from .._errors import NumericalError
@@ -145,8 +146,11 @@ def estimate_sigma(factor: Factor, dtype: np.dtype[Any]) -> float:
 def _least_singular(factor: Factor, dtype: np.dtype[Any], k: int) -> tuple[Array, Array]:
     """Return up to k of the least singular values, rising, and their right vectors."""
     X = noise(factor.order.size, k, dtype)
-    for _ in range(3):
-        Y = np.linalg.qr(_half_step(factor, X, adjoint=True))[0]
-        X, inverses, _ = np.linalg.svd(_half_step(factor, Y, adjoint=False), full_matrices=False)
+    with blas.suited_to(X.size * k):
+        for _ in range(3):
+            Y = np.linalg.qr(_half_step(factor, X, adjoint=True))[0]
+            X, inverses, _ = np.linalg.svd(
+                _half_step(factor, Y, adjoint=False), full_matrices=False
+            )
     resolved = inverses > 1e-10 * inverses[0]  # the rest are lost in the rounding of the first
     return 1e-100 / inverses[resolved], X[:, resolved]

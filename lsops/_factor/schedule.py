@@ -9,7 +9,6 @@ from .._compiled import blas, threads
 from .._compiled.jit import Array, kernel
 
 _FLOPS_PER_THREAD = 2e7
-_FLOPS_FOR_THREADED_BLAS = 5e8
 _FLOPS_UNHEARD = 1e9  # work that may pass before Ctrl-C is heard
 
 
@@ -62,14 +61,18 @@ def execute(
     if not schedule.branches and schedule.trunk_flops < _FLOPS_PER_THREAD / 4:
         work_on_trunk()  # BLAS would start no threads for blocks this small
         return
-    count = threads.available()
-    for tasks, flops, blas_threads in (
-        ([work_on_branches] * min(count, len(schedule.branches)), schedule.branch_flops, 1),
-        ([work_on_trunk], schedule.trunk_flops, count),
-    ):
-        if tasks:
-            with blas.limited(blas_threads if flops > _FLOPS_FOR_THREADED_BLAS else 1):
-                threads.run(tasks, (lambda: halted.fill(True)) if flops > _FLOPS_UNHEARD else None)
+
+    def run(tasks: list[Callable[[], None]], flops: float) -> None:
+        threads.run(tasks, (lambda: halted.fill(True)) if flops > _FLOPS_UNHEARD else None)
+
+    if schedule.branches:
+        with blas.limited(1):
+            run(
+                [work_on_branches] * min(threads.available(), len(schedule.branches)),
+                schedule.branch_flops,
+            )
+    with blas.suited_to(schedule.trunk_flops):
+        run([work_on_trunk], schedule.trunk_flops)
 
 
 @kernel

@@ -8,6 +8,7 @@ from typing import Any
 import numpy as np
 import scipy.linalg
 
+from .._compiled import blas
 from .._compiled.jit import Array, kernel
 from .._compiled.vectors import column_dots, norm
 from .._factor.factor import noise
@@ -17,14 +18,16 @@ from .problem import Problem, overflow
 from .space import NORMALIZER, Q_SQUARES, V_SQUARES, Space
 
 _SEMI_ORTHOGONAL = 1e-9
-_EXHAUSTED = 1e-15
+_EXHAUSTED = 1e-14
+_LEAST_WINDOW = 64
 
 
 class Bidiagonal:
     """``A Vₖ = Uₖ₊₁ Bₖ`` for each column of b, in the problem's scaled units.
 
-    With one column, up to `capacity` vectors v are kept, and each new one is made orthogonal to
-    them whenever it has drifted. A random sum of the kept vectors shows the drift at little cost.
+    With one column, up to `capacity` vectors v are kept. Each new one is made orthogonal to the
+    first of them whenever it has drifted, which a random sum of those shows at little cost. They
+    are as many as cost about one more product with A; the directions found first matter most.
     """
 
     def __init__(self, A: Operator, b: Array, capacity: int = 0) -> None:
@@ -32,9 +35,11 @@ class Bidiagonal:
         self._space = space = Space(self.problem, stack=False)
         alpha, self._calls = bidiagonalize(space)
         self._alphas, self._betas = [alpha], [space.status["rnorm"].copy()]
-        self._capacity, self._kept, self._redo = min(capacity, A.shape[1]), 0, False
+        n, self._capacity, self._kept, self._redo = A.shape[1], capacity, 0, False
+        entries = A._entry_count() or 20 * (A._row_count() + n)
+        self._window = min(capacity, n, max(_LEAST_WINDOW, 3 * entries // (2 * n + 1)))
         self._basis = np.empty((self._capacity, A.shape[1]), self.problem.dtype)
-        self._sum, self._signs = np.zeros_like(space.Q), np.sign(noise(self._capacity, 1, float))
+        self._sum, self._signs = np.zeros_like(space.Q), np.sign(noise(self._window, 1, float))
         self.is_exhausted = not alpha.any()
 
     @property
@@ -53,8 +58,9 @@ class Bidiagonal:
             yield v
             if self._kept < self._capacity:
                 self._basis[self._kept] = v[:, 0]
-                self._sum += self._signs[self._kept] * v
                 self._kept += 1
+            if self.steps < self._window:
+                self._sum += self._signs[self.steps] * v
             for call in self._calls:
                 call()
             if self._kept:
@@ -65,9 +71,9 @@ class Bidiagonal:
                 raise overflow(self.steps)
             self._betas.append(new[0])
             self._alphas.append(new[1])
-            is_full = self._kept == len(v)
+            is_full = self.steps == self._window == len(v)
             self.is_exhausted = is_full or bool(
-                (new.min(axis=0) <= _EXHAUSTED * self._alphas[0]).all()
+                (new.min(axis=0) <= _EXHAUSTED * self.problem.anorm).all()
             )
 
     def extend(self, steps: int) -> None:
@@ -80,10 +86,11 @@ class Bidiagonal:
             control[Q_SQUARES, 0]
         )
         if drifted or self._redo:  # the recurrence has two terms, so two in a row must be cleaned
-            basis = self._basis[: self._kept]
-            for _ in range(2):
+            basis = self._basis[: min(self._kept, self._window)]
+            for _ in range(5):
                 before = norm(Q)
-                Q[:, 0] -= (basis @ Q[:, 0].conj()).conj() @ basis
+                with blas.suited_to(4.0 * basis.size):
+                    Q[:, 0] -= (basis @ Q[:, 0].conj()).conj() @ basis
                 if norm(Q) > before / 2:
                     break
             control[Q_SQUARES] = control[V_SQUARES] = column_dots(Q, Q)

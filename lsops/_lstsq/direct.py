@@ -15,7 +15,7 @@ from .._operators.convert import materialized
 from .._operators.probing import check_adjoint
 from .system import Answer, System
 
-_DATA_ROUNDING = 16  # units in the last place by which a dependent column may miss its fit
+_DATA_ROUNDING = 2  # units in the last place by which a dependent column may miss its fit
 
 
 def factorize(

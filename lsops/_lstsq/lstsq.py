@@ -154,6 +154,7 @@ def lstsq(
             f"rtol={rtol}",
             f"min_norm={min_norm}",
             f"se={se}",
+            f"memory={memory}",
         ]
     with threads.using(workers), _progress(progress) as tick:
         system = System.read(A, b, damp, weights, constraints)

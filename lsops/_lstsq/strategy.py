@@ -80,12 +80,11 @@ class Strategy:
     def _stream(self) -> Answer:
         """Reduce the rows to a triangle, solve with that, and check against one more pass."""
         system = self.system
-        reduced = StreamingQR(system.weighted, system.weighted_b)
-        assert reduced._top is not None
-        R, settings = SparseMatrix(reduced._R.to_scipy()), reduced._settings()
-        small = replace(system, A=R, b=reduced._top.astype(system.b.dtype), S=Whitener(R.shape[0]))
-        analyses = Analyses(settings["ordering"] if system.B is None else "auto")
-        F = factorize(small, "qr", self.min_norm, analyses, self.rcond or settings["rcond"])
+        triangle, top, ordering = StreamingQR(system.weighted, system.weighted_b)._reduced()
+        R = SparseMatrix(triangle)
+        small = replace(system, A=R, b=top.astype(system.b.dtype), S=Whitener(R.shape[0]))
+        analyses = Analyses(ordering if system.B is None else "auto")
+        F = factorize(small, "qr", self.min_norm, analyses, self.rcond)
         answer = solve_direct(small, F, self.rtol)
         sizes = np.maximum(system.weighted._norms(system.weighted_b), 1e-300)
         X = answer.x / sizes
@@ -97,7 +96,7 @@ class Strategy:
             answer.fit_error = max(answer.fit_error, float(gain.max(initial=0)))
         if answer.fit_error > self.rtol:
             answer.doubt = answer.doubt or "A is too ill conditioned for one pass of QR; set damp"
-        self.log.append(f"streaming qr: rank {F.rank}, {reduced._R.data.size:,} entries")
+        self.log.append(f"streaming qr: rank {F.rank}, {triangle.nnz:,} entries")
         answer.residual = None
         return answer
 

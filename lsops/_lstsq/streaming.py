@@ -2,14 +2,15 @@
 
 import copy
 from collections.abc import Iterator
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 import scipy.sparse as sp
 
 from .._compiled.jit import Array, plain
 from .._direct.pinv import pinv
-from .._factor.factor import default_rcond
+from .._factor import drivers
+from .._factor.factor import EPS, default_rcond
 from .._factor.gram import order_gram
 from .._factor.ordering import check_ordering
 from .._factor.qr import QRPlan
@@ -19,6 +20,14 @@ from .._operators import checks
 from .._operators.base import Operator
 from .._operators.convert import as_operator, needs_entries
 from .._operators.gram import scaled_gram
+
+
+class _Part(NamedTuple):
+    """Rows and their right-hand sides."""
+
+    rows: Rows
+    sides: Array
+    shrinkage: Array  # how many times larger each row's numbers were before they cancelled
 
 
 class StreamingQR:
@@ -55,8 +64,7 @@ class StreamingQR:
         gram = scaled_gram(A, 0.0, "StreamingQR")[0] if needs_graph else sp.csr_array((n, n))
         self._order, self._is_vector = order_gram(gram, ordering), np.ndim(b) < 2
         del gram
-        self._R = Rows(np.zeros(1, np.int64), np.zeros(0, np.uint32), np.zeros(0), n)
-        self._top: Array | None = None
+        self._part: _Part | None = None
         self._data_type: np.dtype[Any] = A.dtype
         self._dtype: np.dtype[Any] = A.dtype
         self.observations = 0
@@ -64,80 +72,96 @@ class StreamingQR:
 
     @property
     def R(self) -> Any:
-        """The rows of the triangle, as a CSR array with its columns in the order of A's."""
-        return self._R.to_scipy().copy()
-
-    @property
-    def permutation(self) -> Array:
-        """The order of the columns in which `R` is upper triangular."""
-        return self._order.copy()
+        """The nonzero rows of the triangle, as a CSR array with its columns in A's order."""
+        assert self._part is not None
+        return self._part.rows.to_scipy().copy()
 
     def add_rows(self, A: Any, b: Any) -> "StreamingQR":
         """Return the reduction with more observations. This one stays as it is."""
         A, extended = as_operator(A), copy.copy(self)
-        if A.shape[1] != self._R.n:
-            raise ValueError(f"A must have {self._R.n} columns, got shape {A.shape}")
+        if A.shape[1] != self._order.size:
+            raise ValueError(f"A must have {self._order.size} columns, got shape {A.shape}")
         extended._absorb(A, b)
         return extended
 
     def solve(self, *, damp: float = 0.0, min_norm: bool = True) -> Array:
         """Return the least-squares solution for all the observations so far."""
-        F = pinv(self._R.to_scipy(), method="qr", damp=damp, min_norm=min_norm, **self._settings())
-        X = F.solve(self._top).astype(self._dtype)
+        R, sides, ordering = self._reduced()
+        F = pinv(R, method="qr", damp=damp, min_norm=min_norm, ordering=ordering)
+        X = F.solve(sides).astype(self._dtype)
         return X[:, 0] if self._is_vector else X
 
-    def _settings(self) -> dict[str, Any]:
-        rcond = default_rcond((self.observations, self._R.n), self._data_type)
-        return {"rcond": rcond, "ordering": self._order if self._R.m == self._R.n else "auto"}
+    def _reduced(self) -> tuple[Any, Array, Any]:
+        """Return an equivalent problem of full row rank, and an order to factor it in."""
+        assert self._part is not None
+        n, (A, sides, scaling) = self._order.size, _prepare([self._part])
+        rcond = default_rcond((self.observations, n), self._data_type)
+        factor = drivers.qr(A, drivers.Analyses(self._order), rcond, rhs=sides, scaling=scaling)
+        R = _export(factor.R, factor.dependent, factor.order, factor.scale)
+        top = plain(factor.rhs[factor.pivot_rows]).view(self._part.sides.dtype)
+        return R.to_scipy(), top, factor.order if R.m == n else "auto"
 
     def _absorb(self, A: Operator, b: Any) -> None:
+        earlier = [] if self._part is None else [self._part]
         with A._together():
             b = checks.columns(b, "b", A.shape[0], "rows of A")
-            if self._top is not None and b.shape[1] != self._top.shape[1]:
-                raise ValueError(
-                    f"b must have {self._top.shape[1]} columns as before, got {b.shape[1]}"
-                )
+            if earlier and b.shape[1] != (k := earlier[0].sides.shape[1]):
+                raise ValueError(f"b must have {k} columns as before, got {b.shape[1]}")
             if (blocks := A._row_blocks()) is None:
                 raise needs_entries("StreamingQR")
             # Over ranks, each reduces its own rows first, and the triangles are then merged.
-            parts = [(self._R, b[:0] if self._top is None else self._top)]
-            reduced = self._reduce(_paired(blocks, b), [] if A._is_spread else parts, b)
-        if A._is_spread:
-            reduced = self._reduce(iter(A._total([reduced])), parts, b)
-        self._R, self._top = reduced
+            part = self._reduce([] if A._is_spread else earlier, _paired(blocks, b))
+        self._part = self._reduce(earlier, iter(A._total([part]))) if A._is_spread else part
         self._data_type = np.promote_types(self._data_type, A.dtype)
-        self._dtype = np.result_type(
-            self._dtype, A.dtype, b.dtype, np.complex64 if self._top.dtype.kind == "c" else "f"
-        )
+        self._dtype = np.result_type(self._dtype, A.dtype, b.dtype)
         self.observations += A._row_count()
 
-    def _reduce(
-        self, blocks: Iterator[tuple[Rows, Array]], parts: list[Any], b: Array
-    ) -> tuple[Rows, Array]:
-        parts = list(parts) or [(self._R.slice(0, 0), b[:0])]
+    def _reduce(self, triangle: list[_Part], blocks: Iterator[_Part]) -> _Part:
+        waiting: list[_Part] = []
         for block in blocks:
-            parts.append(block)
+            waiting.append(block)
             # Waiting until the new rows weigh as much as R keeps the cost of handling R in bounds.
-            if sum(rows.data.size for rows, _ in parts[1:]) >= parts[0][0].data.size:
-                parts = [_triangularize(parts, self._order)]
-        return _triangularize(parts, self._order) if len(parts) > 1 else parts[0]
+            if _entries(waiting) >= _entries(triangle):
+                triangle, waiting = [_triangularize(triangle + waiting, self._order)], []
+        return _triangularize(triangle + waiting, self._order) if waiting else triangle[0]
 
 
-def _paired(blocks: Iterator[Rows], b: Array) -> Iterator[tuple[Rows, Array]]:
+def _entries(parts: list[_Part]) -> int:
+    return sum(part.rows.data.size for part in parts)
+
+
+def _paired(blocks: Iterator[Rows], b: Array) -> Iterator[_Part]:
     first = 0
     for rows in blocks:
-        yield rows, b[first : first + rows.m]
+        yield _Part(rows, b[first : first + rows.m], np.ones(rows.m))
         first += rows.m
 
 
-def _triangularize(parts: list[tuple[Rows, Array]], order: Array) -> tuple[Rows, Array]:
-    """Return the nonzero rows of R and of Qᴴb. No rank is decided, as more rows may come."""
-    A, b = Rows.stacked(*(rows for rows, _ in parts)), np.concatenate([side for _, side in parts])
-    dtype = np.promote_types(b.dtype, A.data.dtype)
-    sides = plain(b, dtype).view(A.data.dtype)
-    columns, scale = A.transposed(), reciprocal(A.column_norms())
+def _prepare(parts: list[_Part]) -> tuple[Rows, Array, tuple[Array, Array]]:
+    """Stack the parts; return the rows, their sides in the same dtype, and the scaling."""
+    rows, sides, shrinkage = zip(*parts, strict=True)
+    A, b = Rows.stacked(*rows), np.concatenate(sides)
+    scale = reciprocal(A.column_norms())
+    levels = np.concatenate(shrinkage) / reciprocal(A.scaled(scale).row_maxima())
+    return A, plain(b, np.promote_types(b.dtype, A.data.dtype)).view(A.data.dtype), (scale, levels)
+
+
+def _triangularize(parts: list[_Part], order: Array) -> _Part:
+    """Reduce the parts to a triangle. Only rounding is dropped, since more rows may come."""
+    A, sides, (scale, levels) = _prepare(parts)
+    columns = A.transposed()
     tree = elimination_tree(A, columns, order)
-    factors = QRPlan(A, columns, tree).factor(A, columns, scale, np.zeros(A.n), rhs=sides)
-    R = Rows.of(factors.R.to_scipy()).selected(np.flatnonzero(~factors.dependent))
-    R = R._replace(indices=tree.order.view(np.uint32)[R.indices]).scaled(1 / scale)
-    return R.transposed().transposed(), plain(factors.rhs[factors.pivot_rows]).view(dtype)
+    factors = QRPlan(A, columns, tree).factor(
+        A, columns, scale, np.full(A.n, 4 * EPS), levels, rhs=sides
+    )
+    R = _export(factors.R, factors.dependent, tree.order, scale)
+    dtype = np.result_type(sides.dtype, *(part.sides.dtype for part in parts))
+    shrinkage = factors.levels[~factors.dependent] * reciprocal(R.scaled(scale).row_maxima())
+    return _Part(R, plain(factors.rhs[factors.pivot_rows]).view(dtype), np.maximum(shrinkage, 1))
+
+
+def _export(R: Any, dependent: Array, order: Array, scale: Array) -> Rows:
+    """Return the rows of independent columns, in the numbering and the units of A."""
+    rows = Rows.of(R.to_scipy()).selected(np.flatnonzero(~dependent))
+    rows = rows._replace(indices=order.view(np.uint32)[rows.indices]).scaled(1 / scale)
+    return rows.transposed().transposed()

@@ -176,48 +176,6 @@ class Adjoint(Operator):
     def _entry_count(self) -> int | None:
         return None if self._original._is_streamed else self._original._entry_count()
 
-    def _entry_count(self) -> int | None:
-        """Return the number of stored entries, or None if it is matrix-free."""
-        return None
-
-    def _row_blocks(self) -> Iterator[Rows] | None:
-        """Return a pass over this process's rows, or None if it is matrix-free."""
-        rows = self._rows()
-        return None if rows is None else iter([rows])
-
-    def _weighted(self, factors: Array) -> "Operator":
-        """Return the operator with its rows multiplied by real factors."""
-        return RowScaled(self, factors)
-
-    def _shares_memory(self, matrix: Any) -> bool:
-        """Say whether it uses the values of this matrix where they lie."""
-        return False
-
-    # Where the rows are spread over processes, these five join the parts.
-
-    def _row_count(self) -> int:
-        return self.shape[0]
-
-    def _total(self, part: Any) -> Any:
-        """Return the sum of what each process found from its own rows."""
-        return part
-
-    def _total_norms(self, norms: Array) -> Array:
-        """Return the same for 2-norms."""
-        return norms
-
-    def _together(self) -> AbstractContextManager[list[Any]]:
-        """Return a context that fails everywhere or nowhere, and a list for what must agree."""
-        return nullcontext([])
-
-    def _local_rng(self, rng: np.random.Generator) -> np.random.Generator:
-        """Return a generator that differs from those of the other processes."""
-        return rng
-
-    def _norms(self, U: Array) -> Array:
-        """Return the norms of a block that has a row for each row of the operator."""
-        return self._total_norms(column_norms(U))
-
     def _in_precision(self, model: np.dtype[Any]) -> Operator:
         return Adjoint(self._original._in_precision(model))
 

@@ -1,4 +1,4 @@
-"""Algebraic multigrid on the normal matrix. PyAMG builds the levels, and a kernel smooths."""
+"""Algebraic multigrid on the normal matrix. PyAMG aggregates, and a kernel smooths."""
 
 from typing import Any
 
@@ -6,17 +6,19 @@ import numpy as np
 import scipy.sparse as sp
 from scipy.sparse import csgraph
 
+from .._compiled import blas
 from .._compiled.jit import Array, kernel, plain
 from .._compiled.lanes import bind, load, store
 from .._compiled.loops import span
-from .._factor.rows import Rows
+from .._factor.rows import Rows, reciprocal
 from .._operators import checks
 from .._operators.convert import as_operator
 from .._operators.gram import scaled_gram
 from ._base import NormalPreconditioner, register
 
 _SHIFT = 1e-9  # keeps every level of a singular matrix definite
-_COARSEST = 300
+_COARSEST = 100
+_JACOBI = 1.6  # over each row's absolute sum, which bounds the spectral radius
 
 
 @register
@@ -47,8 +49,6 @@ def amg(A: Any, *, damp: float = 0.0, near_null: Any = None) -> NormalPreconditi
     >>> lsops.lsqr(A, b, M="amg").itn < 40
     True
     """
-    import pyamg
-
     A = as_operator(A)
     n = A.shape[1]
     gram, scale = scaled_gram(A, checks.nonnegative(damp, "damp"), "amg", sparse_rows_only=True)
@@ -59,26 +59,37 @@ def amg(A: Any, *, damp: float = 0.0, near_null: Any = None) -> NormalPreconditi
         candidates = checks.columns(near_null, "near_null", n, "columns of A")
         if not candidates.any(axis=0).all() or (candidates.dtype.kind == "c" != gram.dtype.kind):
             raise ValueError("near_null must hold nonzero vectors, which are real if A is")
-    if n <= _COARSEST:
-        return _VCycle([gram], [], scale, A.dtype)
-    gram.indptr, gram.indices = gram.indptr.astype(np.int32), gram.indices.astype(np.int32)
-    hierarchy = pyamg.smoothed_aggregation_solver(
-        gram,
-        (candidates * (scale.min() / scale)[:, None]).astype(gram.dtype),
-        # Local weights need no estimate of the spectral radius, which PyAMG draws at random.
-        smooth=("jacobi", {"omega": 1.6, "weighting": "local"}),
-        presmoother=None,
-        postsmoother=None,
-        improve_candidates=None
-        if near_null is None
-        else [("gauss_seidel", {"sweep": "symmetric"}), None],
-        max_coarse=_COARSEST // candidates.shape[1] + 1,
-        max_levels=30,
+    candidates = (candidates * (scale.min(initial=1) / scale)[:, None]).astype(gram.dtype)
+    matrices = [gram]
+    prolongators: list[Any] = []
+    while matrices[-1].shape[0] > _COARSEST:
+        P, candidates = _prolongator(matrices[-1], candidates, is_finest=not prolongators)
+        if not 0 < P.shape[1] < 0.9 * P.shape[0]:
+            break
+        prolongators.append(P)
+        matrices.append((P.conj().T.tocsr() @ (matrices[-1] @ P)).sorted_indices())
+    return _VCycle(matrices, prolongators, scale, A.dtype)
+
+
+def _prolongator(G: Any, candidates: Array, *, is_finest: bool) -> tuple[Any, Array]:
+    """Return a smoothed prolongator and the coarse candidates.
+
+    PyAMG's own driver draws from NumPy's global generator, so its results would not repeat.
+    """
+    from pyamg.aggregation import fit_candidates, standard_aggregation
+
+    k = 1 if is_finest else candidates.shape[1]  # a coarse node has an unknown for each candidate
+    nodes = G if k == 1 else G.tobsr((k, k))
+    pattern = (
+        np.ones(nodes.indices.size),
+        nodes.indices.astype(np.int32),
+        nodes.indptr.astype(np.int32),
     )
-    levels = hierarchy.levels
-    return _VCycle(
-        [level.A for level in levels], [level.P for level in levels[:-1]], scale, A.dtype
-    )
+    aggregates = standard_aggregation(sp.csr_array(pattern, (G.shape[0] // k,) * 2))[0]
+    tentative, coarse = fit_candidates(aggregates, candidates)
+    tentative = sp.csr_array(tentative)
+    damping = sp.diags_array(_JACOBI * reciprocal(abs(G).sum(axis=1)))
+    return (tentative - damping @ (G @ tentative)).sorted_indices(), coarse
 
 
 def _cancelling_signs(gram: Any) -> Array:
@@ -114,7 +125,8 @@ class _VCycle(NormalPreconditioner):
         if (
             matrices[-1].shape[0] <= 2 * _COARSEST
         ):  # else nothing would aggregate, and smoothing does
-            self._coarsest = np.linalg.pinv(matrices[-1].toarray(), 1e-14, hermitian=True)
+            with blas.suited_to(_COARSEST**3):
+                self._coarsest = np.linalg.pinv(matrices[-1].toarray(), 1e-14, hermitian=True)
         nnz = sum(rows.data.size for rows in self._levels + self._prolongators)
         super().__init__(dtype, scale.size, nnz, f"amg with {len(matrices)} levels")
 

@@ -43,9 +43,15 @@ class Costs:
         self.iteration += 12 * self.n + 25_000
 
     def _fits(self, size: float) -> bool:
-        if self._budget is None:
-            return size < 2**25 or size < memory.capacity() / 2
-        return size <= self._budget
+        return (
+            (size < 2**25 or size < self._half_of_memory)
+            if self._budget is None
+            else size <= self._budget
+        )
+
+    @cached_property
+    def _half_of_memory(self) -> float:
+        return min(self._A._total([memory.capacity()])) / 2  # every rank must choose alike
 
     @cached_property
     def _sparse(self) -> Rows:
@@ -79,7 +85,9 @@ class Costs:
         """Return the cost of a Cholesky solve: before `analyse`, a hopeful one."""
         m, n = self.m, min(self.m, self.n) if self._is_wide else self.n
         if not self.has_entries:  # by forming the matrix, which only a small one allows
-            is_small = m * self.n <= 4_000_000 and self._fits(80 * m * self.n)
+            is_small = (
+                m * self.n <= 4_000_000 and not self._A._is_spread and self._fits(80 * m * self.n)
+            )
             return (
                 min(m, self.n) * self.iteration / 2 + m * self.n * (50 + n * _FLOP)
                 if is_small

@@ -70,8 +70,10 @@ def sketch(
     R = scipy.linalg.qr(short * scale, mode="raw", overwrite_a=True, check_finite=False)[1]
     rcond = default_rcond(short.shape, A.dtype)
     if n == 0 or not (factor := dense_factor(R, scale)).sigma > 100 * rcond:
-        factor = drivers.qr(Rows.of(sp.csr_array(R)), drivers.Analyses("natural"), rcond)
-        factor.scale = factor.scale * scale
+        factor = drivers.qr(
+            Rows.of(sp.csr_array(R)), drivers.Analyses("natural"), rcond, scaling=(np.ones(n), None)
+        )
+        factor.scale = scale
     return Factored(factor, None, A.dtype, f"sketch of {_SIGNS * band} rows")
 
 

@@ -1,0 +1,92 @@
+"""The program that test_mpi.py runs on every rank."""
+
+import warnings
+
+import numpy as np
+import pytest
+import scipy.sparse as sp
+from helpers import deficient, dense, error, lapack, least_norm, matrix_free, normal, random_sparse
+from mpi4py import MPI
+
+import lsops
+
+
+class Counting:
+    """A communicator that counts its collective calls."""
+
+    calls = 0
+
+    def __getattr__(self, name):
+        self.calls += name.lower().startswith("all")
+        return getattr(MPI.COMM_WORLD, name)
+
+
+def check(x, truth):
+    assert error(x, truth) < 1e-9
+    assert all(np.array_equal(x, other) for other in comm.allgather(x))
+
+
+def solvers(A, b):
+    spread = lsops.mpi.rows(A[mine], comm)
+    for solve in (lsops.lsqr, lsops.lsmr, lsops.cgls):
+        for M in (None, "diagonal", "sketch", "ichol", "amg", "cholesky", "auto"):
+            result = solve(spread, b[mine], 0.2, 1e-12, 1e-12, M=M)
+            check(result.x, lapack(A, b, 0.2))
+            assert result.r1norm == pytest.approx(np.linalg.norm(b - A @ result.x))
+        counts = []
+        for steps in (5, 15):
+            comm.calls = 0
+            solve(spread, b[mine], 0.2, 0, 0, 0, steps, M="diagonal")
+            counts.append(comm.calls)
+        assert counts[1] - counts[0] == 10
+    free = lsops.mpi.rows(matrix_free(A[mine]))
+    check(lsops.lsqr(free, b[mine], 0, 1e-12, 1e-12, M="diagonal").x, lapack(A, b))
+    check(lsops.lstsq(free, b[mine], rtol=1e-11).x, lapack(A, b))
+
+
+def front_door(A, b, root):
+    spread, B, c = lsops.mpi.rows(A[mine]), np.ones((1, A.shape[1])), np.ones(1)
+    for method in ("auto", "qr", "cholesky", "cgls"):
+        result = lsops.lstsq(
+            spread, b[mine], weights=root[mine] ** 2, method=method, rtol=1e-11, se=True
+        )
+        check(result.x, lapack(root[:, None] * dense(A), root * b))
+        assert error(result.se, lsops.lstsq(A, b, weights=root**2, se=True).se) < 1e-8
+    check(lsops.lstsq(spread, b[mine], constraints=(B, c), rtol=1e-11).x, least_norm(A, B, b, c))
+
+
+def failures(A, b):
+    spread, is_last = lsops.mpi.rows(A[mine]), comm.rank == comm.size - 1
+    blamed = f"on rank {comm.size - 1}: "
+    with pytest.raises(ValueError, match=blamed + "A must be finite"):
+        lsops.mpi.rows(A[mine] * (np.nan if is_last else 1))
+    for solve in (lsops.lsqr, lsops.lstsq):
+        with pytest.raises(ValueError, match=blamed + "b must have shape"):
+            solve(spread, b[mine][: -1 if is_last else None])
+    with pytest.raises(ValueError, match=blamed + "atol must be"):
+        lsops.lsqr(spread, b[mine], atol=-1 if is_last else 1)
+    if comm.size > 1:
+        with pytest.raises(ValueError, match="all ranks must agree"):
+            lsops.mpi.rows(sp.eye_array(3 + is_last))
+        with pytest.raises(ValueError, match="all ranks must agree"):
+            lsops.lsqr(spread, b[mine], M="ichol" if is_last else None)
+
+    def stop(state):
+        raise StopIteration
+
+    assert lsops.lsqr(spread, b[mine], callback=stop if is_last else None).itn == 1
+    reads = iter(range(999))
+    vanishing = lsops.RowBlocks(lambda i: A[mine] if next(reads) < 5 or not is_last else None, 1)
+    with pytest.raises(TypeError, match=blamed + "block 0"):
+        lsops.lsqr(lsops.mpi.rows(vanishing), b[mine])
+
+
+if __name__ == "__main__":
+    warnings.simplefilter("error")
+    comm, rng = Counting(), np.random.default_rng(0)
+    cuts = {1: [0, 300], 2: [0, 40, 300], 3: [0, 170, 170, 300]}[comm.size]
+    mine = slice(*cuts[comm.rank : comm.rank + 2])
+    solvers(random_sparse(rng, 300, 130, complex, 0.02), normal(rng, 300))
+    front_door(deficient(rng, 300, 60, 57), normal(rng, 300), rng.uniform(0.5, 2, 300))
+    failures(random_sparse(rng, 300, 130), normal(rng, 300))
+    print("finished")
