@@ -4,8 +4,16 @@ from pathlib import Path
 import numpy as np
 import pytest
 import scipy.sparse as sp
+from hypothesis import HealthCheck, settings
 
 PROBLEMS = Path(os.environ.get("LSOPS_PROBLEMS", Path(__file__).parents[2] / "shared/problems"))
+
+
+# `--hypothesis-profile=fuzz` draws fresh problems, and many more.
+_lenient = {"deadline": None, "database": None, "suppress_health_check": list(HealthCheck)}
+settings.register_profile("seeded", derandomize=True, max_examples=60, **_lenient)
+settings.register_profile("fuzz", derandomize=False, max_examples=2000, **_lenient)
+settings.load_profile("seeded")
 
 
 @pytest.fixture

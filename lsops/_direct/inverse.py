@@ -102,7 +102,8 @@ class PseudoInverse(Operator):
         """Return the right-hand side for the tall T, given b and c stacked."""
         problem, m = self._problem, self._problem.A.m
         Y = plain(Y, np.promote_types(np.promote_types(Y.dtype, self.dtype), np.float64))
-        parts = [problem.unit * problem.S._forward(Y[:m])]
+        is_plain = problem.unit == 1 and problem.S.root is None
+        parts = [Y[:m] if is_plain else problem.unit * problem.S._forward(Y[:m])]
         if problem.damp and not self._is_wide:
             parts.append(Core.zeros(problem.A.n, Y))
         if problem.B.m:

@@ -10,7 +10,7 @@ from typing import NamedTuple
 import numpy as np
 
 from .._compiled.blas import ADJOINT, LOWER, PLAIN, RIGHT, gemm, potrf, trsm
-from .._compiled.jit import Array, kernel, step
+from .._compiled.jit import Array, kernel, step, unsigned
 from .._compiled.loops import span
 from . import memory, schedule
 from .rows import Rows, group
@@ -78,7 +78,9 @@ class CholeskyPlan:
         matrix = _Matrix(rows, self.tree.order, *columns[:2], self.layout.destination)
         if is_gram:  # see gram.py
             own = np.arange(A.n, dtype=np.uint32)
-            matrix = _Matrix(rows, self.tree.order, np.arange(A.n + 1), own, A.indptr[:-1])
+            matrix = _Matrix(
+                rows, self.tree.order, np.arange(A.n + 1), own, unsigned(A.indptr[:-1], A.data.size)
+            )
         values, dependent = np.zeros(nodes.offsets[-1], dtype), np.zeros(A.n, np.bool_)
         largest = int((nodes.offsets[1:] - nodes.offsets[:-1]).max(initial=0))
 

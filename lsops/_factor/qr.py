@@ -100,8 +100,11 @@ class QRPlan:
             tree.row_starts[nodes.first], tree.rows, *group(nodes.parent, count + 1), *bounds
         )
         self.flops = np.empty(count)
-        self.front_size, self.front_rows = _size_fronts(nodes, self.shape, tree, self.flops)
-        self.bytes = (int(nodes.offsets[-1]) + self.front_size) * A.data.itemsize
+        self.held = np.empty(count, np.int64)  #: the most rows that each front holds at once
+        _size_fronts(nodes, self.shape, self.held, self.flops)
+        self.bytes = (
+            int(nodes.offsets[-1] + (self.held * nodes.heights()).max(initial=0)) * A.data.itemsize
+        )
         memory.require_for_factor(self.bytes, tree.nnz)
         self.nodes, self.layout = fill_patterns(A, columns, tree, nodes)
 
@@ -133,9 +136,9 @@ class QRPlan:
 
         def make_worker(halted: Array) -> Callable[[int, Array], None]:
             shared = nodes, self.shape, waiting, negligible, elsewhere, stiff, output
-            work = self._workspace(dtype)
 
             def worker(number: int, fronts: Array) -> None:
+                work = self._workspace(fronts, dtype)
                 while fronts.size and not halted[0]:
                     room = max(_SEGMENT, _reflector_bound(nodes, self.shape, fronts[0])) * keep_q
                     total = self.bytes + (kept_entries[0] + room) * (4 + dtype.itemsize)
@@ -174,28 +177,23 @@ class QRPlan:
             store=store,
         )
 
-    def _workspace(self, dtype: np.dtype) -> _Workspace:
-        rows, n, most = (
-            self.front_rows,
-            self.tree.order.size,
-            self.shape.incoming[:-1].max(initial=0),
-        )
-        sizes = (
-            rows * PANEL,
-            PANEL,
-            PANEL * PANEL,
-            int(self.nodes.heights().max(initial=0)) * PANEL,
-        )
+    def _workspace(self, fronts: Array, dtype: np.dtype) -> _Workspace:
+        held, heights = self.held[fronts], self.nodes.heights()[fronts]
+        parts = held, heights, held * heights, self.shape.incoming[fronts]
+        rows, height, entries, most = (part.max(initial=0) for part in parts)
+        sizes = rows * PANEL, PANEL, PANEL * PANEL, height * PANEL
         front = Front(
-            np.empty(self.front_size, dtype),
+            np.empty(entries, dtype),
             np.empty(rows, np.uint32),
             np.empty(rows, np.int64),
             np.empty(rows),
-            np.empty(n),
+            np.empty(height),
             *(np.empty(size, dtype) for size in sizes),
         )
-        local, unsorted, queue = (np.empty(size, np.uint32) for size in (n, most, most))
-        return _Workspace(front, local, unsorted, queue, np.empty(n + 1, np.int64))
+        local, unsorted, queue = (
+            np.empty(size, np.uint32) for size in (self.tree.order.size, most, most)
+        )
+        return _Workspace(front, local, unsorted, queue, np.empty(height + 1, np.int64))
 
 
 def _allocate(room: int, dtype: np.dtype) -> Reflectors:
@@ -218,9 +216,8 @@ def _batch(height: int) -> int:
 
 
 @kernel
-def _size_fronts(nodes: Supernodes, shape: _Shape, tree: Tree, flops: Array) -> tuple[int, int]:
-    """Bound each front and estimate its work; return the most entries and rows in any."""
-    most_entries = most_rows = 0
+def _size_fronts(nodes: Supernodes, shape: _Shape, held: Array, flops: Array) -> None:
+    """Bound each front and estimate its work."""
     for s in range(flops.size):
         width, height = nodes.first[s + 1] - nodes.first[s], nodes.indptr[s + 1] - nodes.indptr[s]
         shape.incoming[s] += shape.row_starts[s + 1] - shape.row_starts[s]
@@ -228,10 +225,8 @@ def _size_fronts(nodes: Supernodes, shape: _Shape, tree: Tree, flops: Array) -> 
         passed = min(rows, rest)
         shape.incoming[nodes.parent[s]] += passed
         shape.leftover[s] = passed * rest - passed * (passed - 1) // 2
-        held = min(rows, _batch(height))
-        most_entries, most_rows = max(most_entries, held * height), max(most_rows, held)
+        held[s] = min(rows, _batch(height))
         flops[s] = _FRONT_OVERHEAD + (_ENTRY_COST + 0.7 * min(rows, height)) * rows * height
-    return most_entries, most_rows
 
 
 @kernel

@@ -55,7 +55,8 @@ def fill_patterns(
 ) -> tuple[Supernodes, Layout]:
     """Return the supernodes with their columns, and the layout of A."""
     nodes = nodes._replace(indices=np.empty(nodes.indptr[-1], np.uint32))
-    layout = Layout(np.empty_like(A.indices), np.empty(A.indices.size, np.int64))
+    places = np.empty(A.indices.size, np.uint32 if A.indices.size < 2**32 else np.uint64)
+    layout = Layout(np.empty_like(A.indices), places)
     reached = np.full(nodes.parent.size, -1, np.int32)
     _fill(columns, tree, nodes, layout, nodes.indptr.copy(), A.indptr.copy(), reached)
     return nodes, layout

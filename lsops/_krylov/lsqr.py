@@ -63,7 +63,8 @@ def lsqr(
         Print a table of the iterations.
     calc_var : bool, optional
         Compute ``var`` and ``se``. They sum over only the directions that the iteration
-        visited, so they can be far too small.
+        visited, so they can be far too small: 0.1 for the 10×10 identity, where the truth is 1.
+        For error bars use `variances`, or `lstsq` with ``se=True``.
     x0 : array_like, shape (n,) or (n, k), optional
         The starting point, towards which damping pulls. The default is zero.
     M : optional

@@ -13,7 +13,7 @@ from .._compiled.jit import Array, kernel
 from .._compiled.vectors import column_dots, norm
 from .._factor.factor import noise
 from .._operators.base import Operator
-from .bidiagonalization import bidiagonalize, coefficients, rotation
+from .bidiagonalization import bidiagonalize, coefficients
 from .problem import Problem, overflow
 from .space import NORMALIZER, Q_SQUARES, V_SQUARES, Space
 
@@ -30,14 +30,15 @@ class Bidiagonal:
     are as many as cost about one more product with A; the directions found first matter most.
     """
 
-    def __init__(self, A: Operator, b: Array, capacity: int = 0) -> None:
+    def __init__(self, A: Operator, b: Array, capacity: int = 0, *, keeps_all: bool = True) -> None:
         self.problem = Problem(A, b, 0.0, None, None, None)
         self._space = space = Space(self.problem, stack=False)
         alpha, self._calls = bidiagonalize(space)
         self._alphas, self._betas = [alpha], [space.status["rnorm"].copy()]
-        n, self._capacity, self._kept, self._redo = A.shape[1], capacity, 0, False
+        n, self._kept, self._redo = A.shape[1], 0, False
         entries = A._entry_count() or 20 * (A._row_count() + n)
         self._window = min(capacity, n, max(_LEAST_WINDOW, 3 * entries // (2 * n + 1)))
+        self._capacity = capacity if keeps_all else self._window
         self._basis = np.empty((self._capacity, A.shape[1]), self.problem.dtype)
         self._sum, self._signs = np.zeros_like(space.Q), np.sign(noise(self._window, 1, float))
         self.is_exhausted = not alpha.any()
@@ -131,40 +132,6 @@ class Bidiagonal:
 def _read(control: Array, a_scale: float, out: Array) -> None:
     for j in range(out.shape[1]):
         out[0, j], out[1, j], _ = coefficients(control, j, a_scale)
-
-
-def damped_solutions(alphas: Array, betas: Array, damps: Array) -> tuple[Array, Array]:
-    """Solve ``min ‖By − β₁e₁‖² + λ²‖y‖²`` for each λ.
-
-    Return the y as rows, and the rows ``‖By − β₁e₁‖``, ``‖y‖`` and the norm of the true gradient.
-    """
-    Y, norms = np.zeros((damps.size, alphas.size - 1)), np.zeros((3, damps.size))
-    _solve_damped(alphas, betas, damps, Y, norms, np.empty(alphas.size))
-    return Y, norms
-
-
-@kernel
-def _solve_damped(
-    alphas: Array, betas: Array, damps: Array, Y: Array, norms: Array, ratios: Array
-) -> None:
-    k = Y.shape[1]
-    for d in range(damps.size):
-        y, rhobar, phibar = Y[d], alphas[0], betas[0]
-        for i in range(k):
-            cosine, _, rhobar = rotation(rhobar, damps[d])
-            phibar *= cosine
-            cosine, sine, rho = rotation(rhobar, betas[i + 1])
-            y[i], ratios[i] = cosine * phibar / rho, sine * alphas[i + 1] / rho
-            rhobar, phibar = -cosine * alphas[i + 1], sine * phibar
-        for i in range(k - 2, -1, -1):
-            y[i] -= ratios[i] * y[i + 1]
-        last, misfit, length = betas[0], 0.0, 0.0
-        for i in range(k):
-            misfit += (last - alphas[i] * y[i]) ** 2
-            length += y[i] ** 2
-            last = -betas[i + 1] * y[i]
-        norms[0, d], norms[1, d] = math.sqrt(misfit + last**2), math.sqrt(length)
-        norms[2, d] = abs(alphas[k] * last)
 
 
 def largest_singular_value(A: Operator, dtype: Any) -> float:

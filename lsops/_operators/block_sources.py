@@ -22,6 +22,8 @@ _CSR = ("indptr", "indices", "data")
 class Source:
     """A function that returns a block, checked each time since nothing says it is the same."""
 
+    stays_mapped = False  #: whether a file's mapping may outlast a pass
+
     def __init__(self, fetch: Callable[[], Any], name: str) -> None:
         self._fetch, self.name = fetch, name
 
@@ -62,6 +64,10 @@ class _File(Source):
         super().__init__(self._read, name)
         self._path = path.absolute()
         self._known: tuple[Any, ...] | None = None
+        self._map: Operator | None = None
+
+    def __getstate__(self) -> dict[str, Any]:
+        return vars(self) | {"_map": None}
 
     def _read(self) -> Any:
         try:
@@ -69,7 +75,10 @@ class _File(Source):
                 status = os.fstat(file.fileno())
                 stamp = status.st_ino, status.st_size, status.st_mtime_ns, status.st_ctime_ns
                 if self._known is not None and self._known[0] == stamp:
-                    return _mapped(file, *self._known[1:])
+                    block = self._map or _mapped(file, *self._known[1:])
+                    self._map = block if self.stays_mapped else None
+                    return block
+                self._map = None
                 if file.read(2) != b"PK":
                     return np.load(self._path, mmap_mode="r", allow_pickle=False)
                 file.seek(0)

@@ -12,12 +12,14 @@ import scipy.sparse as sp
 
 from .._compiled.jit import Array
 from .._compiled.lanes import bind
+from .._factor import memory
 from .._factor.rows import Rows
 from . import checks
 from .base import Operator, Sweep, accumulate
 from .block_sources import Source, source_of
 
 _ENTRIES_PER_BLOCK = 4_000_000
+_MOST_MAPS = 128  # each holds a file descriptor
 
 
 class RowBlocks(Operator):
@@ -45,7 +47,9 @@ class RowBlocks(Operator):
     Notes
     -----
     Save CSR blocks with ``compressed=False``. They are then mapped into memory rather than
-    unpacked, which is many times faster. A file must not change while it is being read.
+    unpacked, which is many times faster. They stay mapped between passes if together they take
+    under an eighth of the memory that the process may have. A file must not change while it is
+    being read.
 
     Examples
     --------
@@ -76,6 +80,10 @@ class RowBlocks(Operator):
             self._nnz += block._entry_count() or 0
         self._cuts = [0, *itertools.accumulate(m for m, _ in self._shapes)]
         self._norm = math.hypot(*norms)
+        # Mapping a file again costs as much as a product with it.
+        if len(self._sources) <= _MOST_MAPS and 20 * self._nnz < memory.capacity() / 8:
+            for source in self._sources:
+                source.stays_mapped = True
         super().__init__(np.result_type(*dtypes), (self._cuts[-1], self._shapes[0][1]))
 
     def _load_ahead(self) -> Iterator[Operator]:
