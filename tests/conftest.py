@@ -3,11 +3,16 @@ from pathlib import Path
 
 import numpy as np
 import pytest
+import scipy.linalg  # noqa: F401 - loads the BLAS that is limited below
 import scipy.sparse as sp
+import threadpoolctl
 from hypothesis import HealthCheck, settings
 
 PROBLEMS = Path(os.environ.get("LSOPS_PROBLEMS", Path(__file__).parents[2] / "shared/problems"))
 
+
+if "PYTEST_XDIST_WORKER" in os.environ:  # idle BLAS threads would spin on the other workers' cores
+    threadpoolctl.threadpool_limits(1, "blas")
 
 # `--hypothesis-profile=fuzz` draws fresh problems, and many more.
 _lenient = {"deadline": None, "database": None, "suppress_health_check": list(HealthCheck)}

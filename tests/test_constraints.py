@@ -185,3 +185,26 @@ def test_gauss_jordan_singular_block():
         lsops.precond.gauss_jordan(A, rows=[0, 0])
     P = lsops.precond.gauss_jordan(A[:2])
     assert (P.rows.size, np.linalg.matrix_rank(P @ np.eye(2))) == (1, 2)
+
+
+@pytest.mark.parametrize("scale", [1e-20, 1, 1e20])
+def test_added_rows_in_any_units(scale):
+    first, more = scale * np.array([[1, 1, 0], [2, 2, 0]]), scale * np.array([[1, 0, 1], [0, 1, 1]])
+    assert (
+        error(lsops.pinv(first).add_rows(more) @ (scale * np.array([3, 6, 4, 5])), [1, 2, 3])
+        < 1e-14
+    )
+    A, B, b = (
+        np.array([[1, 1e-6, 0], [0, 1, 0], [0, 0, 1], [0, 1, 1]]),
+        [[1.0, 1, 0]],
+        np.array([1.0, 2, 3, 9]),
+    )
+    F = lsops.pinv(scale * A[:3], constraints=B).add_rows(scale * A[3:])
+    assert error(F.solve(scale * b, [1]), gglse(A, B, b, [1.0])) < 1e-13
+
+
+def test_added_constraints_that_force_zero(rng):
+    A = normal(rng, (6, 3))
+    F = lsops.pinv(A, ordering=[2, 0, 1]).add_rows(np.eye(3), exact=True)
+    for G in (F, F.refactor(2 * A)):
+        assert_allclose(G.solve(normal(rng, 6), np.zeros(3)), 0, atol=1e-15)

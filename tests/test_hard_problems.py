@@ -5,7 +5,7 @@ import itertools
 import numpy as np
 import pytest
 import scipy.sparse as sp
-from helpers import METHODS, dense, error, exact_solution, lapack, normal, random_sparse
+from helpers import METHODS, deficient, dense, error, exact_solution, lapack, normal, random_sparse
 from numpy.testing import assert_allclose
 
 import lsops
@@ -132,3 +132,13 @@ def test_b_orthogonal_to_the_range(method, rng):
     A, v = random_sparse(rng, 15, 6), normal(rng, 15)
     x = lsops.pinv(sp.vstack([A, A]), method=method) @ np.r_[v, -v]
     assert np.linalg.norm(x) < 1e-15
+
+
+@pytest.mark.parametrize("method", ROBUST)
+@pytest.mark.parametrize("damp", [1e-6, 1e-9, 1e-12, 1e-15, 1e-20])
+@pytest.mark.parametrize("shape", [(14, 7), (7, 14)])
+def test_tiny_damping_of_a_deficient_matrix(method, damp, shape, rng):
+    A, b = dense(deficient(rng, *shape, 4)), normal(rng, shape[0])
+    truth = exact_solution(np.vstack([A, damp * np.eye(shape[1])]), np.r_[b, np.zeros(shape[1])])
+    assert error(lsops.pinv(A, method=method, damp=damp) @ b, truth) < 1e-11
+    assert error(lsops.lstsq(A, b, damp=damp).x, truth) < 1e-11

@@ -226,3 +226,14 @@ def test_compare_ranks_the_routes():
 def test_bad_arguments(arguments, exception, complaint):
     with pytest.raises(exception, match=complaint):
         lsops.lstsq(**{"A": np.eye(3, 2), "b": np.ones(3)} | arguments)
+
+
+@routes
+@pytest.mark.parametrize("seed", range(5))
+def test_constraints_that_leave_little_to_iterate_on(route, seed):
+    rng = np.random.default_rng(seed)
+    b, B = 1 + normal(rng, 10), normal(rng, (10, 10))
+    x = lsops.lstsq(np.eye(10), b, constraints=(np.ones((1, 10)), [0]), **ROUTES[route]).x
+    assert error(x, b - b.mean()) < 1e-12
+    x = lsops.lstsq(np.eye(10), b, constraints=(B, b), **ROUTES[route]).x
+    assert error(x, np.linalg.solve(B, b)) < 1e-12

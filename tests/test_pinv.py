@@ -246,3 +246,8 @@ def test_factor_too_large_is_refused(method, monkeypatch):
 def test_bad_arguments(arguments, exception, complaint):
     with pytest.raises(exception, match=complaint):
         lsops.pinv(**{"A": np.eye(3, 2)} | arguments)
+
+
+def test_nonfinite_b_is_named():
+    with pytest.raises(ValueError, match=r"b\[1\] is NaN"):
+        lsops.pinv(np.eye(3)) @ [0, np.nan, 0]

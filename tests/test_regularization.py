@@ -153,3 +153,8 @@ def test_plots_draw_the_data():
     assert lsops.plot.sparsity(F, ax=axes[3]).images[0].get_array().count() == F.R.nnz
     with pytest.raises(ValueError, match="history=True"):
         lsops.plot.convergence(lsops.lsqr(A, b, 0.1))
+
+
+def test_tukey_with_a_scale_that_rejects_the_whole_first_fit():
+    fit = lsops.irls(np.ones((6, 1)), [10, 10.1, 9.9, 10, 10, 1000], loss="tukey", scale=0.1)
+    assert fit.x == pytest.approx(10)

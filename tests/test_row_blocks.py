@@ -69,8 +69,9 @@ def test_lstsq(method, rank, damp, rng, tmp_path):
     result = lsops.lstsq(blocks, b, method=method, rtol=1e-11, se=True, **options)
     assert error(result.x, lapack(root[:, None] * dense(A), root * b, damp)) < 1e-9
     assert error(result.se, lsops.lstsq(A, b, se=True, **options).se) < 1e-8
-    result = lsops.lstsq(blocks, b, method=method, rtol=1e-11, constraints=(B, c))
-    assert error(result.x, least_norm(A, B, b, c)) < 1e-9
+    for side in (b, 0 * b):
+        result = lsops.lstsq(blocks, side, method=method, rtol=1e-11, constraints=(B, c))
+        assert error(result.x, least_norm(A, B, side, c)) < 1e-9
 
 
 @pytest.mark.parametrize("dtype", [float, complex])

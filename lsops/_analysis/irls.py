@@ -143,7 +143,7 @@ class _Fitter:
 
     def __init__(self, system: System) -> None:
         self.A, self.b, self._system = system.A, system.b[:, 0], system
-        self._analyses, self._is_direct, self.doubt = Analyses(), False, ""
+        self._analyses, self.is_direct, self.doubt = Analyses(), False, ""
 
     def __call__(self, weights: Array, b: Array, x0: Array | None = None) -> Array:
         system = self._system.reweighted(
@@ -152,8 +152,8 @@ class _Fitter:
         )
         strategy = Strategy(system, 1e-11, True, checks.generator(None), analyses=self._analyses)
         strategy.x0 = None if x0 is None else x0[:, None]
-        answer = strategy.solve("auto", wants_factor=self._is_direct)
-        self._is_direct = answer.inverse is not None
+        answer = strategy.solve("auto", wants_factor=self.is_direct)
+        self.is_direct = answer.inverse is not None
         self.doubt = answer.doubt if answer.fit_error > 1e-8 else ""
         return answer.x[:, 0]
 
@@ -174,22 +174,18 @@ def _reweight(
             smoothing = max(smoothing / 2, rtol)
             spread = max(smoothing * float(abs(residual).mean()), rounding)
         sizes = abs(residual) / (tuning * spread)
-        weights = (
-            (1 - np.minimum(sizes, 1) ** 2) ** 2 if loss == "tukey" else 1 / np.maximum(sizes, 1)
-        )
+        # Where Tukey's weights would reject every row, Huber's first bring the fit nearer.
+        redescends = loss == "tukey" and (sizes < 1).any()
+        weights = (1 - np.minimum(sizes, 1) ** 2) ** 2 if redescends else 1 / np.maximum(sizes, 1)
         x, previous = fit(weights, fit.b, x), residual
         residual = fit.residual(x)
         if loss == "l1":
-            converged = (
-                smoothing == rtol
-                and abs(previous).sum() - abs(residual).sum() <= rtol * abs(residual).sum()
-            )
+            gain = abs(previous).sum() - abs(residual).sum()
+            converged = smoothing == rtol and gain <= rtol * abs(residual).sum()
         else:
-            converged = (
-                norm(residual - previous)
-                <= (rtol * spread + 1e3 * rounding * (not fit._is_direct) + rounding)
-                * residual.size**0.5
-            )
+            allowed = rtol * spread + rounding * (1 if fit.is_direct else 1e3)
+            converged = norm(residual - previous) <= allowed * residual.size**0.5
+            converged &= bool(redescends) or loss == "huber"
 
 
 def _interior_point(fit: _Fitter, rtol: float) -> Iterator[tuple[Array, Array, bool]]:

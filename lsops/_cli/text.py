@@ -45,8 +45,9 @@ def read_column(text: str) -> Array:
 def read_matrix_market(text: str) -> Any:
     """Check each line first, since SciPy would read ``1,5`` or ``1.5D3`` as another number."""
     header = re.match(
-        r"(?i)\s*%%?MatrixMarket[ \t]+matrix[ \t]+(coordinate|array)[ \t]+"
-        r"(real|double|integer|complex|pattern)[ \t]+(general|symmetric|skew-symmetric|hermitian)"
+        r"(?i)\s*%%?MatrixMarket[^\S\n]+matrix[^\S\n]+(coordinate|array)[^\S\n]+"
+        r"(real|double|integer|complex|pattern)[^\S\n]+"
+        r"(general|symmetric|skew-symmetric|hermitian)"
         r"[^\n]*\n(?:[ \t\xa0]*(?:%.*)?\n)*",
         text,
     )

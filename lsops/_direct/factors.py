@@ -2,13 +2,14 @@
 
 from typing import Any
 
+import numpy as np
 import scipy.sparse as sp
 
 from .._compiled.jit import Array
 from .._factor.drivers import CholeskyFactor
 from .._factor.factor import Factor
 from .._factor.lu import Elimination
-from .._factor.rows import inverse
+from .._factor.rows import Rows, inverse
 from .core import Core
 
 
@@ -44,3 +45,11 @@ def upper(core: Core, unit: float) -> Any:
     )
     shown = inverse(factor.order)[column_order(core)]
     return sp.csr_array(R)[shown][:, shown].sorted_indices()
+
+
+def for_preconditioning(core: Core, unit: float) -> tuple[Factor, Rows]:
+    """Return the factor and the rows left out of it, in the user's units."""
+    factor, held = triangular(core, "preconditioner")
+    factor = factor.upper() if isinstance(factor, Elimination) else factor
+    bare = Factor(factor.R, factor.order, unit * factor.scale, factor.dependent, factor.entries)
+    return bare, core.T.selected(held).weighted(np.full(held.size, 1 / unit))

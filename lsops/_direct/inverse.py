@@ -2,19 +2,19 @@
 
 from collections.abc import Callable
 from dataclasses import replace
-from functools import cached_property
+from functools import cached_property, partial
 from typing import Any
 
 import numpy as np
 
 from .._compiled import threads
 from .._compiled.jit import Array, plain
-from .._compiled.vectors import column_norms, unit_scale
+from .._compiled.vectors import column_norms, norm, unit_scale
 from .._errors import NumericalError
 from .._factor import memory
 from .._factor.drivers import Analyses
-from .._factor.factor import Factor, noise
-from .._factor.lu import Elimination
+from .._factor.factor import noise
+from .._operators import checks
 from .._operators.base import Operator
 from ..precond._base import NormalPreconditioner, Preconditioner
 from ..precond._factored import Factored
@@ -68,6 +68,24 @@ class PseudoInverse(Operator):
         with threads.using(self._workers):
             return Solver(build(self._problem.tall()[0], options), options.rcond, self._min_norm)
 
+    @cached_property
+    def _undamped(self) -> "PseudoInverse | None":
+        """The operator without damping, where all that it does is to choose the least norm.
+
+        The damped system is then too ill conditioned to refine, but has the same solution.
+        """
+        problem = self._problem
+        if not problem.damp or problem.damp > 1e-8 * norm(problem.weighted.data):
+            return None
+        if uncertainty.is_regular(self._solver.core):
+            return None
+        options = replace(self._options, analyses=Analyses())
+        bare = PseudoInverse(replace(problem, damp=0.0), options, True, self._workers)
+        dtype = self._solver.core.T.data.dtype
+        gain = norm(bare._apply(bare._solver.least_norm, noise(bare._solver.core.T.n, 2, dtype))[0])
+        is_negligible = problem.damp * problem.unit * gain < 1e-6
+        return bare if is_negligible and bare._solver.core.dependent.size else None
+
     @property
     def method(self) -> str:
         """The name of the factorization."""
@@ -77,11 +95,9 @@ class PseudoInverse(Operator):
     def rank(self) -> int:
         """The numerical rank of A, stacked on its damping and constraints."""
         core = self._solver.core
-        return (
-            self.shape[0]
-            if self._problem.damp and not core.dependent.size
-            else core.T.n - core.dependent.size
-        )
+        if self._problem.damp and not core.dependent.size:
+            return self.shape[0]
+        return core.T.n - core.dependent.size
 
     @property
     def nnz(self) -> int:
@@ -112,29 +128,34 @@ class PseudoInverse(Operator):
 
     def _apply(self, solve: Callable[[Array], Any], Y: Array) -> list[Array]:
         """Run a solve on columns of unit size and the factor's dtype, and undo both."""
+        checks.require_finite(Y[:, 0] if Y.shape[1] == 1 else Y, "b")
         scaled, units = _normalized(Y, self._solver.core.T.data.dtype)
         with np.errstate(over="ignore", invalid="ignore"):
-            results = solve(scaled)
-            results = [
-                plain(Z / units) for Z in (results if isinstance(results, tuple) else [results])
-            ]
+            solved = solve(scaled)
+            results = [Z / units for Z in (solved if isinstance(solved, tuple) else [solved])]
         if not np.isfinite(results[-1]).all():
             raise NumericalError("the solution is too large for double precision; rescale A or b")
-        return [Z.view(Y.dtype) if Y.dtype.kind != Z.dtype.kind else Z for Z in results]
+        return [plain(Z).view(Y.dtype) for Z in results]
 
     def _solve(self, Y: Array) -> tuple[Array | None, Array]:
         """Return the r of the tall system if there is one, and x, in double precision."""
+        if self._undamped is not None:
+            return self._undamped._solve(Y)
         F = self._embed(Y)
         if self._is_wide:
-            return None, self._apply(self._solver.least_norm, F)[0][: self.shape[0]]
+            return None, self._apply(
+                partial(self._solver.least_norm, rows=slice(self.shape[0])), F
+            )[0]
         R, X = self._apply(self._solver.least_squares, F)
-        self._problem.check_constraints(X, Y[self._problem.A.m :], self._options.rcond)
+        self._problem.check_constraints(X, Y, self._options.rcond)
         return R, X
 
     def _forward(self, Y: Array) -> Array:
         return self._solve(Y)[1].astype(Y.dtype, copy=False)
 
     def _backward(self, X: Array) -> Array:
+        if self._undamped is not None:
+            return self._undamped._backward(X)
         problem, core = self._problem, self._solver.core
         G = X.astype(np.promote_types(X.dtype, np.float64), copy=False)
         if self._is_wide:
@@ -176,7 +197,7 @@ class PseudoInverse(Operator):
 
     def _trivial(self, Y: Array) -> tuple[Array, Array]:
         X = Core.zeros(self.shape[0], Y)
-        self._problem.check_constraints(X, Y[self._problem.A.m :], self._options.rcond)
+        self._problem.check_constraints(X, Y, self._options.rcond)
         return np.zeros_like(Y), X
 
     # Related operators
@@ -190,13 +211,12 @@ class PseudoInverse(Operator):
         return _NormalInverse(self)
 
     def _normal(self, G: Array, *, projects: bool = False) -> Array:
+        solver, unit = self._solver, self._problem.unit
         if self._is_wide and not self._problem.damp:
-            X = self._apply(lambda G: self._solver.least_norm(self._solver.least_squares(G)[1]), G)[
-                0
-            ]
+            (X,) = self._apply(lambda G: solver.least_norm(solver.least_squares(G)[1]), G)
         else:
-            X = self._apply((self._tall.projecting if projects else self._tall).normal, G)[0]
-        return X * self._problem.unit * self._problem.unit
+            (X,) = self._apply((self._tall.projecting if projects else self._tall).normal, G)
+        return X * unit * unit
 
     @cached_property
     def preconditioner(self) -> Preconditioner:
@@ -204,18 +224,8 @@ class PseudoInverse(Operator):
 
         For a wide A or ``method="augmented"``, asking for it makes a second factorization.
         """
-        core = self._tall.core
-        factor, held = factors.triangular(core, "preconditioner")
-        factor = factor.upper() if isinstance(factor, Elimination) else factor
-        factor = Factor(
-            factor.R,
-            factor.order,
-            factor.scale * self._problem.unit,
-            factor.dependent,
-            factor.entries,
-        )
-        rows = core.T.selected(held).weighted(np.full(held.size, 1 / self._problem.unit))
-        return Factored(factor, rows, self.dtype, self.method)
+        factor, held = factors.for_preconditioning(self._tall.core, self._problem.unit)
+        return Factored(factor, held, self.dtype, self.method)
 
     def nullspace(self) -> Array:
         """Return an orthonormal basis of the null space, as an n×(n − rank) array."""
@@ -263,7 +273,10 @@ class PseudoInverse(Operator):
         first = base.T.m if exact else old.A.m
         kept = np.delete(np.arange(T.m), slice(first, first + T.m - base.T.m))
         core = verified(Updated(base, kept, T, is_exact, self._options.rcond))
-        return PseudoInverse(new, self._options, self._min_norm, self._workers, core)
+        options = self._options
+        if (exact or self._is_wide) and not isinstance(options.analyses.ordering, str):
+            options = replace(options, analyses=Analyses())  # the given order no longer fits
+        return PseudoInverse(new, options, self._min_norm, self._workers, core)
 
     # Uncertainty
 
@@ -287,10 +300,8 @@ class PseudoInverse(Operator):
     def covariance(self, indices: Any) -> Array:
         """Return the dense block of `normal` on these unknowns, by one solve for each."""
         n, chosen = self.shape[0], np.atleast_1d(indices)
-        if chosen.ndim > 1 or (
-            chosen.size
-            and (chosen.dtype.kind not in "iu" or not -n <= chosen.min() <= chosen.max() < n)
-        ):
+        is_integer = chosen.dtype.kind in "iu" or not chosen.size
+        if chosen.ndim > 1 or not is_integer or ((chosen < -n) | (chosen >= n)).any():
             raise ValueError(f"indices must be a list of integers from {-n} to {n - 1}")
         chosen, dtype = chosen.astype(np.intp), self._solver.core.T.data.dtype
 
@@ -322,13 +333,10 @@ class PseudoInverse(Operator):
         """A solver whose triangular factor is good enough to invert without refinement."""
         core = self._tall.core
         if not uncertainty.can_invert(core):
+            analyses = Analyses() if self._is_wide else self._options.analyses
+            options = replace(self._options, method="qr", keep_q=None, analyses=analyses)
             with threads.using(self._workers):
-                options = replace(self._options, method="qr", keep_q=None)
-                core = build(
-                    core.T,
-                    replace(options, analyses=Analyses()) if self._is_wide else options,
-                    core.exact,
-                )
+                core = build(core.T, options, core.exact)
         return Solver(core, self._options.rcond, True)
 
     # The factors

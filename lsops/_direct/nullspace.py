@@ -8,7 +8,7 @@ from .._errors import NumericalError
 from .._krylov.lsqr import lsqr
 from .._operators.base import Operator
 from .core import Core
-from .refinement import null_vectors, refine
+from .refinement import ALL, null_vectors, refine
 
 _DENSE_ENTRIES, _DENSE_WORK, _BATCH = 50_000_000, 2e10, 64
 
@@ -84,5 +84,5 @@ class _Implicit(Operator):
 
     def _backward(self, Y: Array) -> Array:
         core = self._core
-        R = refine(core, core.zeros(core.T.m, Y), Y, wants_r=True)[0]
+        R = refine(core, core.zeros(core.T.m, Y), Y, wants_r=ALL)[0]
         return (Y - core.T.adjoint_dot(R))[self._columns]

@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 
 from .._compiled.jit import Array
-from .._compiled.vectors import norm, unit_scale
+from .._compiled.vectors import column_norms, norm, unit_scale
 from .._errors import ContradictionError
 from .._factor.rows import Rows, reciprocal
 from .._operators import checks
@@ -94,7 +94,7 @@ class Problem:
         """Return b and c, checked and stacked."""
         return stack_sides(checks.columns(b, "b", self.A.m, "rows of A"), c, self.B.m)
 
-    def check_constraints(self, X: Array, C: Array, rcond: float) -> None:
+    def check_constraints(self, X: Array, sides: Array, rcond: float) -> None:
         """Raise if X breaks a constraint, which only a contradiction can make it do."""
         if not self.B.m:
             return
@@ -102,6 +102,9 @@ class Problem:
         scale = reciprocal(Rows.stacked(self.weighted, self.B).column_norms())[:, None]
         natural = scale * abs(X / scale).max(axis=0, initial=0)
         reach = sizes.dot(abs(X) + 1e-3 * np.minimum(natural, abs(X).max(axis=0, initial=0)))
+        b, C = sides[: self.A.m], sides[self.A.m :]
+        # Where the constraints force x to zero, what is left of it is the rounding of b.
+        reach += 1e-5 * sizes.dot(scale * column_norms(self.S._forward(b.astype(X.dtype))))
         misses = abs(self.B.dot(X) - C)
         excess = misses / np.maximum(max(1e-10, 10 * rcond) * (reach + abs(C)), 1e-300)
         if (excess > 1).any():

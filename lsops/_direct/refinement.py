@@ -14,6 +14,7 @@ from .core import Core
 _MOST_STEPS = 60
 _STALLED = 0.7  # the ratio of successive corrections at which refinement has stopped paying
 _ACCEPTABLE = 1e-11
+ALL = slice(None)
 
 
 def refine(
@@ -21,18 +22,18 @@ def refine(
     F: Array,
     G: Array,
     *,
-    wants_r: bool = False,
+    wants_r: slice | None = None,
     start: tuple[Array, Array] | None = None,
 ) -> tuple[Array, Array]:
-    """Solve until X, or R if that is wanted, is correct to rounding; raise if it cannot be."""
+    """Solve until X, or else the rows `wants_r` of R, is correct to rounding, or raise."""
     R, X = core.solve(F, G) if start is None else start
     # Cholesky is chosen for speed. The others go on until small entries are right as well.
     target = EPS if core.method == "cholesky" else EPS / 1000
 
     def measure(R: Array, X: Array) -> Array:
         """Return norms in the natural units, and for x in the user's units too."""
-        if wants_r:
-            return column_norms(R)[None]
+        if wants_r is not None:
+            return column_norms(R[wants_r])[None]
         return np.array([column_norms(X / core.scale[:, None]), column_norms(X)])
 
     previous: Any = np.inf
@@ -54,7 +55,8 @@ def refine(
             if (settled | stalled).all():
                 break
             previous = change
-        allowed = _ACCEPTABLE * size[0] + (0 if wants_r else EPS * _as_solution(core, R))
+        data = column_norms(G * core.scale[:, None]) + (0 if wants_r else _as_solution(core, R))
+        allowed = _ACCEPTABLE * size[0] + EPS * data
         if (settled[0] | (change[0] <= allowed)).all():
             return R, X
         error = np.max(change[0] / size[0])

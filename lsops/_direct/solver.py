@@ -7,7 +7,7 @@ import numpy as np
 from .._compiled.jit import Array
 from .core import Core
 from .nullspace import NullSpace
-from .refinement import refine
+from .refinement import ALL, refine
 
 
 class Solver:
@@ -41,10 +41,10 @@ class Solver:
         R, X = refine(core, F, G, start=(R, projected))  # restores what cancellation took
         return R, self.project(X)
 
-    def least_norm(self, G: Array) -> Array:
-        """Return ``T⁺ᴴG``."""
+    def least_norm(self, G: Array, rows: slice = ALL) -> Array:
+        """Return these rows of ``T⁺ᴴG``."""
         core = self.core
-        return refine(core, core.zeros(core.T.m, G), self.project(G), wants_r=True)[0]
+        return refine(core, core.zeros(core.T.m, G), self.project(G), wants_r=rows)[0][rows]
 
     def normal(self, G: Array) -> Array:
         """Return ``(TᴴT)⁺G``."""

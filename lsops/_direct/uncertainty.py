@@ -7,6 +7,7 @@ import scipy.sparse as sp
 
 from .._compiled.jit import Array, plain
 from .._compiled.vectors import column_norms, norm
+from .._factor.balance import ILL_CONDITIONED
 from .._factor.rows import Rows, inverse
 from .._factor.selected import quadratic_forms, selected_inverse
 from .._factor.supernodal import BlockTriangle
@@ -36,6 +37,17 @@ def can_invert(core: Core) -> bool:
     return error < 1e-10 or (error < 1e-7 and core.nnz > _CHEAP_ENTRIES)
 
 
+def is_regular(core: Core) -> bool:
+    """Say whether the core's factor is known to have full rank and a moderate condition."""
+    return not core.dependent.size and _least_value(_innermost(core)) > ILL_CONDITIONED
+
+
+def _least_value(core: Core) -> float:
+    return (
+        core.factor.sigma if isinstance(core, FactoredCore) and core.factor.levels is None else 0.0
+    )
+
+
 def _innermost(core: Core) -> Core:
     while isinstance(core, Updated | Constrained):
         core = core.base if isinstance(core, Updated) else core.inner
@@ -44,12 +56,8 @@ def _innermost(core: Core) -> Core:
 
 def _needs_refinement(core: Core, count: int) -> bool:
     """Say whether the factor is so ill conditioned that refined solves are worth their cost."""
-    inner = _innermost(core)
-    is_rough = isinstance(inner, FactoredCore) and (
-        inner.factor.sigma < 1e-5 or inner.factor.levels is not None
-    )
-    work = count * float(core.nnz + core.T.data.size)
-    return work < (1e9 if is_rough else 1e5)
+    sigma, work = _least_value(_innermost(core)), count * float(core.nnz + core.T.data.size)
+    return work < (1e9 if sigma < 1e-5 else 1e8 if sigma < 1e-3 else 1e5)
 
 
 def variances(solver: Solver) -> Array:

@@ -18,7 +18,7 @@ from .._factor import memory
 from .._factor.factor import Factor
 from .._factor.rows import Rows, reciprocal
 from .core import Core
-from .refinement import null_vectors, refine
+from .refinement import ALL, null_vectors, refine
 
 
 class Updated(Core):
@@ -41,7 +41,8 @@ class Updated(Core):
             base_rows = base_rows[base.base_rows]
             base = base.base
         self.base, self.base_rows, self.T, self.exact = base, base_rows, T, exact
-        self.method, self.scale = base.method, base.scale
+        self.method = base.method
+        self.scale = np.where(base.T.column_norms() > 0, base.scale, reciprocal(T.column_norms()))
         self.rows = np.delete(np.arange(T.m), base_rows)
         advice = "factor the whole matrix instead"
         memory.require(4 * T.data.itemsize * self.rows.size * (T.m + T.n), "this update", advice)
@@ -78,7 +79,7 @@ class Updated(Core):
         base, dependent = self.base, self.base.dependent
         if not (dependent.size and self.rows.size):
             return dependent[:0]
-        R = refine(base, base.zeros(base.T.m, columns), columns, wants_r=True)[0]
+        R = refine(base, base.zeros(base.T.m, columns), columns, wants_r=ALL)[0]
         action = ((columns - base.T.adjoint_dot(R)) * self.scale[:, None])[dependent].conj().T
         triangle, pivots = scipy.linalg.qr(action, mode="r", pivoting=True)
         return dependent[pivots[: np.count_nonzero(abs(triangle.diagonal()) > rcond)]]

@@ -48,7 +48,10 @@ def balance(A: Rows) -> tuple[Array, Array]:
         rows = (row_sums - present.dot(columns)) / np.maximum(row_counts, 1)
         columns = (column_sums - present.adjoint_dot(rows)) / np.maximum(column_counts, 1)
     levels = 1 / reciprocal(A.scaled(np.exp2(-columns[:, 0])).row_maxima())
-    return reciprocal(A.weighted(1 / levels).column_norms()), levels
+    scale = reciprocal(A.weighted(1 / levels).column_norms())
+    # The heaviest rows get level 1, so the factors have the units of 1/A, like plain ones.
+    heaviest = levels[row_counts[:, 0] > 0].max(initial=0) or 1.0
+    return np.where(column_counts[:, 0] > 0, scale, 1.0) / heaviest, levels / heaviest
 
 
 def best_scaled(A: Rows, factorize: Callable[[Array, Array | None], F]) -> F:

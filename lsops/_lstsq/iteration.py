@@ -43,7 +43,11 @@ class _Feasible(Operator):
         self._inverse = pinv(self._B)
 
     def _forward(self, X: Array) -> Array:
-        return X - self._inverse._forward(self._B._forward(X))
+        if self._inverse.rank == self.shape[0]:
+            return np.zeros_like(X)
+        for _ in range(2):  # or the iteration would feed on the rounding that one pass leaves
+            X = X - self._inverse._forward(self._B._forward(X))
+        return X
 
     _backward = _forward
 

@@ -87,6 +87,8 @@ class Strategy:
         F = factorize(small, "qr", self.min_norm, analyses, self.rcond)
         answer = solve_direct(small, F, self.rtol)
         sizes = np.maximum(system.weighted._norms(system.weighted_b), 1e-300)
+        if system.B is not None:  # c is data too, and b may be zero
+            sizes = np.maximum(sizes, R._frobenius() * column_norms(answer.x) / R.shape[1])
         X = answer.x / sizes
         gradient = residual_sweep(system.weighted, X, system.weighted_b / sizes) - system.damp * (
             system.damp * X
