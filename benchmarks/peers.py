@@ -20,7 +20,7 @@ from common import fit_error
 from lsops import gallery
 
 Solver = Callable[..., Any]
-TARGET, PATIENCE = 1e-8, 20.0
+TARGET, PATIENCE = 1e-8, 10.0
 
 
 def _via_gram(factorize: Callable[[Any], Solver], A: Any, b: Any) -> Any:

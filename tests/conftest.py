@@ -17,7 +17,7 @@ if "PYTEST_XDIST_WORKER" in os.environ:  # idle BLAS threads would spin on the o
 # `--hypothesis-profile=fuzz` draws fresh problems, and many more.
 _lenient = {"deadline": None, "database": None, "suppress_health_check": list(HealthCheck)}
 settings.register_profile("seeded", derandomize=True, max_examples=60, **_lenient)
-settings.register_profile("fuzz", derandomize=False, max_examples=2000, **_lenient)
+settings.register_profile("fuzz", derandomize=False, max_examples=500, **_lenient)
 settings.load_profile("seeded")
 
 

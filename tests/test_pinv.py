@@ -200,7 +200,7 @@ def test_refactor_reuses_the_analysis(method, shape, rng, monkeypatch):
 def test_null_space_too_large_to_store(rng):
     blocks = [rng.integers(1, 9, (3, 1)) * rng.integers(1, 9, (1, 2)) for _ in range(2500)]
     b = normal(rng, (2500, 3))
-    F = lsops.pinv(sp.block_diag(blocks))
+    F = lsops.pinv(sp.block_diag([sp.coo_array(block) for block in blocks]))
     assert F.rank == 2500
     assert error(F @ b.ravel(), np.ravel(list(map(lapack, blocks, b)))) < 1e-12
 
