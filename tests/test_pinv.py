@@ -21,7 +21,7 @@ from helpers import (
 from numpy.testing import assert_allclose, assert_array_equal
 
 import lsops
-from lsops._factor import drivers, memory
+from lsops._factor import analyses, memory
 
 methods = pytest.mark.parametrize("method", METHODS)
 
@@ -188,7 +188,7 @@ def test_refactor_reuses_the_analysis(method, shape, rng, monkeypatch):
     A, b = random_sparse(rng, *shape), normal(rng, shape[0])
     F, expected = lsops.pinv(A, method=method, damp=0.1), lapack(A, b, 0.1)
     if method != "lu":
-        monkeypatch.delattr(drivers, "analyse")
+        monkeypatch.delattr(analyses, "analyse")
     A.data[:] = normal(rng, A.nnz) * (rng.random(A.nnz) < 0.9)
     A.eliminate_zeros()
     assert error(F.refactor(A) @ b, lapack(A, b, 0.1)) < 1e-12

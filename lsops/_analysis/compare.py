@@ -117,11 +117,9 @@ def _trials(
     A: Operator, b: Array, damp: float, budget: float, tol: float, names: list[str]
 ) -> Iterator[Trial]:
     costs = Costs(A, damp)
-    if costs.direct() < 2e9 * budget and not costs.is_analysed:
-        costs.analyse()
-    prices = {
-        name: ratio * costs.direct() for name, ratio in _RELATIVE_COST.items()
-    } | costs.preconditioned(0)
+    costs.is_direct_within(4e9 * budget)  # analyses, unless the answer is plain without
+    prices = {name: ratio * costs.direct() for name, ratio in _RELATIVE_COST.items()}
+    prices |= costs.preconditioned(0)
     prices.setdefault("sketch", costs.n**3 / 3)
     sample = as_operator((np.eye(40, 20) + np.eye(40, 20, -1) + np.eye(40, 20, -7)).astype(A.dtype))
     for name in names:

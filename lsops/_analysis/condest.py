@@ -12,7 +12,6 @@ from .._krylov.projection import Bidiagonal
 from .._lstsq.probe import RECOVERED, Run
 from .._lstsq.strategy import Strategy
 from .._lstsq.system import System
-from .._lstsq.variances import is_factor_affordable
 from .._operators import checks
 from .._operators.base import Operator
 from .._operators.composite import with_damping
@@ -62,9 +61,7 @@ def condest(
     with threads.using(workers):
         system = System.read(A, np.zeros(A.shape[0], A.dtype), damp, None, None)
         strategy = Strategy(system, 1e-8, True, rng)
-        if method == "factor" or (
-            method == "auto" and is_factor_affordable(system, strategy, 5 * iter_lim)
-        ):
+        if method == "factor" or (method == "auto" and strategy.can_afford_factor(5 * iter_lim)):
             return strategy.factorization().cond()
         if A._entry_count() is None and not A._is_spread:
             check_adjoint(A)

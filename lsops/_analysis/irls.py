@@ -11,7 +11,7 @@ from .._compiled import threads
 from .._compiled.jit import Array
 from .._compiled.vectors import norm
 from .._errors import ConvergenceWarning
-from .._factor.drivers import Analyses
+from .._factor.analyses import Analyses
 from .._lstsq.strategy import Strategy
 from .._lstsq.system import System
 from .._operators import checks
@@ -150,7 +150,7 @@ class _Fitter:
             weights / (weights.max(initial=0) or 1) if not self._system.damp else weights,
             b[:, None],
         )
-        strategy = Strategy(system, 1e-11, True, checks.generator(None), analyses=self._analyses)
+        strategy = Strategy(system, 1e-11, True, analyses=self._analyses)
         strategy.x0 = None if x0 is None else x0[:, None]
         answer = strategy.solve("auto", wants_factor=self.is_direct)
         self.is_direct = answer.inverse is not None

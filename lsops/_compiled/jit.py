@@ -29,6 +29,7 @@ def _decorator(fastmath: set[str], *, entry: bool) -> Callable[[Kernel], Kernel]
         "fastmath": fastmath or False,
         "no_cfunc_wrapper": True,
         "no_cpython_wrapper": not entry,
+        "forceinline": not entry,  # a call would copy every field of every array
     }
 
     def decorate(function: Kernel) -> Kernel:

@@ -1,11 +1,8 @@
-"""`span`: the ``range`` for loops over the few entries of a sparse row.
-
-Its index is unsigned, so Numba adds no test for wraparound, and LLVM leaves the loop rolled.
-The unrolled form of ``range`` costs more to enter than a short row costs to process.
-"""
+"""What makes loops over the few entries of a sparse row cheap: `span`, `tail` and `prefetch`."""
 
 from typing import Any
 
+from llvmlite import ir
 from numba import types
 from numba.core import cgutils
 from numba.core.imputils import RefType, iternext_impl
@@ -26,7 +23,11 @@ class _SpanModel(models.StructModel):
 
 @intrinsic
 def span(typing: Any, start: Any, stop: Any) -> Any:
-    """Iterate from `start` up to `stop`, neither of them negative."""
+    """Iterate from `start` up to `stop`, neither of them negative.
+
+    The index is unsigned, so Numba adds no test for wraparound, and LLVM leaves the loop rolled.
+    The unrolled form of ``range`` costs more to enter than a short row costs to process.
+    """
 
     def generate(context: Any, builder: Any, signature: Any, args: Any) -> Any:
         state = context.make_helper(builder, signature.return_type)
@@ -46,3 +47,35 @@ def _advance(context: Any, builder: Any, signature: Any, args: Any, result: Any)
     result.set_valid(builder.icmp_unsigned("<", index, state.stop))
     result.yield_(index)
     builder.store(builder.add(index, index.type(1)), state.cursor)
+
+
+@intrinsic
+def tail(typing: Any, array: Any, start: Any) -> Any:
+    """Return ``array[start:]`` of a contiguous vector, without clipping `start` to its ends."""
+
+    def generate(context: Any, builder: Any, signature: Any, args: Any) -> Any:
+        view = context.make_array(array)(context, builder, args[0])
+        skipped = context.cast(builder, args[1], start, types.intp)
+        view.data, view.nitems = (
+            builder.gep(view.data, [skipped]),
+            builder.sub(view.nitems, skipped),
+        )
+        view.shape = cgutils.pack_array(builder, [view.nitems])
+        return view._getvalue()
+
+    return (array(array, start), generate) if (array.ndim, array.layout) == (1, "C") else None
+
+
+@intrinsic
+def prefetch(typing: Any, array: Any, index: Any) -> Any:
+    """Start loading ``array[index]`` into the cache. An index out of range does no harm."""
+
+    def generate(context: Any, builder: Any, signature: Any, args: Any) -> None:
+        entry = builder.gep(context.make_array(array)(context, builder, args[0]).data, [args[1]])
+        word = ir.IntType(32)
+        prototype = ir.FunctionType(ir.VoidType(), [cgutils.voidptr_t, word, word, word])
+        hint = builder.module.declare_intrinsic("llvm.prefetch", [cgutils.voidptr_t], prototype)
+        reading, every_level, data = word(0), word(3), word(1)
+        builder.call(hint, [builder.bitcast(entry, cgutils.voidptr_t), reading, every_level, data])
+
+    return types.void(array, types.intp), generate

@@ -6,6 +6,7 @@ Numba's own ``parallel=True`` aborts the process under concurrent callers or aft
 import operator
 import os
 import threading
+from collections import deque
 from collections.abc import Callable, Iterator, Sequence
 from contextlib import contextmanager
 from contextvars import ContextVar
@@ -56,7 +57,7 @@ class _Pool:
         self.reset()
 
     def reset(self) -> None:
-        self.tasks: SimpleQueue[tuple[Callable[[], Any], SimpleQueue[Any]]] = SimpleQueue()
+        self.jobs: SimpleQueue[tuple[deque[Callable[[], Any]], SimpleQueue[Any]]] = SimpleQueue()
         self.size = 0
         self.growing = threading.Lock()
 
@@ -68,16 +69,22 @@ class _Pool:
 
     def _serve(self) -> None:
         while True:
-            self._attempt(*self.tasks.get())
+            _work_off(*self.jobs.get())
 
-    @staticmethod
-    def _attempt(task: Callable[[], Any], outcomes: SimpleQueue[Any]) -> None:
+
+def _work_off(waiting: deque[Callable[[], Any]], outcomes: SimpleQueue[Any]) -> None:
+    """Run tasks until none is waiting or one fails, and report on each."""
+    while True:
+        try:
+            task = waiting.popleft()
+        except IndexError:
+            return
         try:
             task()
         except BaseException as error:
             outcomes.put(error)
-        else:
-            outcomes.put(None)
+            return
+        outcomes.put(None)
 
 
 def after_fork(reset: Callable[[], None]) -> None:
@@ -93,22 +100,27 @@ after_fork(_pool.reset)
 def run(tasks: Sequence[Callable[[], Any]], halt: Callable[[], Any] | None = None) -> None:
     """Run the tasks side by side. They must not call `run`.
 
-    The first runs on this thread, unless there is a way to `halt` them. This thread then only
-    waits, so that it hears Ctrl-C and can pass it on.
+    This thread takes its share, unless there is a way to `halt` them. It then only waits, so
+    that it hears Ctrl-C and can pass it on.
     """
-    own, others = (tasks[:1], tasks[1:]) if halt is None else ((), tasks)
-    if _pool.size < len(others):
-        _pool.grow(len(others))
-    outcomes: SimpleQueue[BaseException | None] = SimpleQueue()
-    try:
-        for task in others:
-            _pool.tasks.put((task, outcomes))
-        for task in own:
+    helpers = len(tasks) - (halt is None)
+    if helpers < 1:
+        for task in tasks:
             task()
-        for _ in others:
+        return
+    if _pool.size < helpers:
+        _pool.grow(helpers)
+    waiting, outcomes = deque(tasks), SimpleQueue[BaseException | None]()
+    try:
+        for _ in range(helpers):
+            _pool.jobs.put((waiting, outcomes))
+        if halt is None:  # so a helper that is slow to wake delays nothing
+            _work_off(waiting, outcomes)
+        for _ in tasks:
             if (error := outcomes.get()) is not None:
                 raise error
     except BaseException:
+        waiting.clear()
         if halt is not None:
             halt()
         raise

@@ -4,11 +4,13 @@ They avoid BLAS, whose threads go on spinning after a call and slow the kernels 
 """
 
 import math
+from typing import Any
 
 import numpy as np
 
-from .jit import Array, plain, reduction
-from .lanes import real_dot
+from .jit import Array, kernel, plain, reduction
+from .lanes import bind, load, real_dot, store
+from .loops import tail
 
 
 @reduction
@@ -20,9 +22,15 @@ def _dots(x: Array, y: Array, out: Array, root: bool) -> bool:
         for i in range(x.size):
             total += real_dot(x[i], y[i])
         out[0] = total
-    elif k > 1:
+    elif k == 2:  # b and its probe
+        first = second = 0.0
+        for i in range(x.size // 2):
+            first += real_dot(x[2 * i], y[2 * i])
+            second += real_dot(x[2 * i + 1], y[2 * i + 1])
+        out[0], out[1] = first, second
+    elif k > 2:
         for start in range(0, x.size, k):
-            left, right = x[start:], y[start:]
+            left, right = tail(x, start), tail(y, start)
             for j in range(k):
                 out[j] += real_dot(left[j], right[j])
     in_range = True
@@ -54,6 +62,26 @@ def column_norms(X: Array) -> Array:
 def norm(x: Array) -> float:
     """Return the 2-norm of all the entries, free of overflow and underflow."""
     return float(column_norms(x.reshape(-1, 1, order="A"))[0])
+
+
+def scale_columns(X: Array, factors: Array) -> Array:
+    """Return ``X * factors`` in X's dtype, for real factors."""
+    # NumPy would run its inner loop along the rows, however short they are.
+    order: Any = "F" if X.shape[1] <= 4 else "C"
+    return np.multiply(X, factors, out=np.empty(X.shape, X.dtype), order=order)
+
+
+def scale_rows(factors: Array, X: Array) -> Array:
+    """Return ``factors[:, None] * X`` likewise."""
+    Y = np.empty(X.shape, X.dtype)
+    bind(_scale_rows, (factors,), plain(X), Y)()
+    return Y
+
+
+@kernel
+def _scale_rows(factors: Array, x: Array, y: Array) -> None:
+    for i in range(x.size):
+        store(y, i, factors[i] * load(x, i))
 
 
 def unit_scale(size: Array | float) -> Array:

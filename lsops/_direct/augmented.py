@@ -57,7 +57,7 @@ class Augmented(Core):
     @cached_property
     def _columns(self) -> Array:
         """All columns, in the order that keeps TᴴT sparse."""
-        tree = self._options.analyses.find(self.T, self.T.transposed()).tree
+        tree = self._options.analyses.tree(self.T)
         memory.require_for_factor(2 * tree.nnz * (4 + self.T.data.itemsize), 2 * tree.nnz)
         return tree.order
 

@@ -15,12 +15,10 @@ from .refinement import null_vectors
 
 def cholesky_core(T: Rows, options: Options, tries: int = 2) -> Core:
     """Factor TᴴT, and make sure that each column it drops is dependent in T itself."""
-    columns = T.transposed()
     for strict in (False, True)[:tries]:
-        factor = drivers.cholesky(T, options.analyses, options.rcond, columns, strict=strict)
+        factor = drivers.cholesky(T, options.analyses, options.rcond, strict=strict)
         core = FactoredCore("cholesky", T, factor, 4 * EPS / factor.sigma**2)
-        doubtful = core.dependent[columns.lengths()[core.dependent] > 0]
-        if not doubtful.size or _are_dependent(core, doubtful, options.rcond):
+        if not core.redundant.size or _are_dependent(core, core.redundant, options.rcond):
             return core
     raise NumericalError(
         "method='cholesky' cannot solve this problem: forming the normal equations squares the "

@@ -6,8 +6,8 @@ from functools import cached_property
 import numpy as np
 
 from .._compiled.jit import Array
+from .._factor.analyses import Analyses
 from .._factor.compensated import Residuals
-from .._factor.drivers import Analyses
 from .._factor.factor import Factor
 from .._factor.rows import Rows
 
@@ -42,6 +42,12 @@ class Core:
     def exact(self) -> Array:
         """A mask of the rows that are constraints."""
         return np.zeros(self.T.m, bool)
+
+    @cached_property
+    def redundant(self) -> Array:
+        """The dependent columns that are not simply empty."""
+        dependent = self.dependent
+        return dependent[self.T.column_norms()[dependent] > 0] if dependent.size else dependent
 
     @cached_property
     def residuals(self) -> Residuals:
@@ -88,4 +94,5 @@ class FactoredCore(Core):
     def solve(self, F: Array, G: Array) -> tuple[Array, Array]:
         """Solve the semi-normal equations."""
         X = self.factor.solve(self.root(self.T.adjoint_dot(F) - G))
-        return F - self.T.dot(X), X
+        fit = self.T.dot(X)
+        return np.subtract(F, fit, out=fit), X

@@ -12,7 +12,7 @@ from .._compiled.jit import Array, plain
 from .._compiled.vectors import column_norms, norm, unit_scale
 from .._errors import NumericalError
 from .._factor import memory
-from .._factor.drivers import Analyses
+from .._factor.analyses import Analyses
 from .._factor.factor import noise
 from .._operators import checks
 from .._operators.base import Operator

@@ -12,7 +12,7 @@ import numpy as np
 from .._compiled.jit import Array
 from .._compiled.vectors import column_norms, norm
 from .._errors import NumericalError
-from .._factor.drivers import Analyses
+from .._factor.analyses import Analyses
 from .._factor.factor import EPS, noise
 from .._factor.lu import Elimination, lu
 from .._factor.rows import Rows
@@ -118,5 +118,5 @@ class PetersWilkinson(FactoredCore):
             abs(X).max(axis=0, initial=0), scale * abs(X / scale).max(axis=0, initial=0)
         )
         R = F - self.T.dot(X)
-        bounds = self.T._replace(data=np.abs(self.T.data)).dot(sizes)
+        bounds = self.T.magnitudes().dot(sizes)
         return (R, X) if (abs(R) <= _CONSISTENT * bounds).all() else None

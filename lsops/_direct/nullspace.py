@@ -18,8 +18,7 @@ class NullSpace:
 
     def __init__(self, core: Core, rcond: float) -> None:
         T = core.T
-        is_empty = T.column_norms()[core.dependent] == 0
-        self._empty, self._columns = core.dependent[is_empty], core.dependent[~is_empty]
+        self._empty, self._columns = np.setdiff1d(core.dependent, core.redundant), core.redundant
         self._core, self._rcond, d = core, rcond, self._columns.size
         self.basis: Array | None = None
         if d <= 8 or (T.n * d <= _DENSE_ENTRIES and T.n * d * d <= _DENSE_WORK):

@@ -3,7 +3,7 @@
 from typing import Any
 
 from .._compiled.jit import Array
-from .._factor.drivers import Analyses
+from .._factor.analyses import Analyses
 from .._factor.factor import default_rcond
 from .._factor.ordering import check_ordering
 from .._operators import checks

@@ -98,7 +98,7 @@ class Problem:
         """Raise if X breaks a constraint, which only a contradiction can make it do."""
         if not self.B.m:
             return
-        sizes = self.B._replace(data=np.abs(self.B.data))
+        sizes = self.B.magnitudes()
         scale = reciprocal(Rows.stacked(self.weighted, self.B).column_norms())[:, None]
         natural = scale * abs(X / scale).max(axis=0, initial=0)
         reach = sizes.dot(abs(X) + 1e-3 * np.minimum(natural, abs(X).max(axis=0, initial=0)))

@@ -63,9 +63,7 @@ def _needs_refinement(core: Core, count: int) -> bool:
 def variances(solver: Solver) -> Array:
     """Return the diagonal of ``(TᴴT)⁺``."""
     core, n = solver.core, solver.core.T.n
-    identity = Rows(
-        np.arange(n + 1), np.arange(n, dtype=np.uint32), np.ones(n, core.T.data.dtype), n
-    )
+    identity = Rows.identity(n, core.T.data.dtype)
     if _needs_refinement(core, n) or (solver.projects and solver.null_space.basis is None):
         return refined_forms(solver, identity)
     diagonal = forms(core, identity)

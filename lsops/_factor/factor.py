@@ -3,15 +3,15 @@
 import math
 from collections.abc import Callable
 from dataclasses import dataclass
-from functools import cached_property
 from typing import Any, TypeVar
 
 import numpy as np
 import scipy.linalg
 
 from .._compiled import blas
-from .._compiled.jit import Array, plain
-from .._compiled.vectors import column_norms
+from .._compiled.jit import Array, kernel, plain
+from .._compiled.lanes import bind, load, store
+from .._compiled.vectors import column_norms, norm
 from .._errors import NumericalError
 from .rows import Rows, inverse
 from .supernodal import BlockTriangle
@@ -38,6 +38,9 @@ class Factor:
     levels: Array | None = None  #: the natural size of R's rows, if not 1
     sigma: float = 1.0  #: an estimate of the least singular value of R's independent part
 
+    def __post_init__(self) -> None:
+        self._dead = self.dependent.nonzero()[0]
+
     @property
     def rank(self) -> int:
         return self.order.size - self._dead.size
@@ -46,35 +49,40 @@ class Factor:
     def dependent_columns(self) -> Array:
         return self.order[self._dead]
 
-    @cached_property
-    def _dead(self) -> Array:
-        return np.flatnonzero(self.dependent)
-
-    @cached_property
-    def _moves(self) -> tuple[Array, Array]:
-        return self.order.astype(np.intp), inverse(self.order).astype(np.intp)
-
     def solve(self, Z: Array) -> Array:
         """Return ``C⁻¹Z``, overwriting Z."""
-        X = self.R.solve(Z).take(self._moves[1], axis=0)
-        X *= self.scale[:, None]
+        X = np.empty_like(Z)
+        bind(_move, (self.order, self.scale, False), self.R.solve(Z), X)()
         return X
 
     def solve_adjoint(self, G: Array) -> Array:
         """Return ``C⁻ᴴG``."""
-        scaled = np.multiply(G, self.scale[:, None], out=np.empty(G.shape, G.dtype))
-        return self.R.solve_adjoint(scaled.take(self._moves[0], axis=0))
+        Z = np.empty(G.shape, G.dtype)
+        bind(_move, (self.order, self.scale, True), plain(G), Z)()
+        return self.R.solve_adjoint(Z)
 
     def independent(self, Z: Array) -> Array:
         """Zero the rows of Z that belong to dependent columns, and return it."""
-        Z[self._dead] = 0
+        if self._dead.size:
+            Z[self._dead] = 0
         return Z
+
+
+@kernel
+def _move(order: Array, scale: Array, into_order: bool, source: Array, target: Array) -> None:
+    for k in range(order.size):
+        j = np.uint32(order[k])
+        if into_order:
+            store(target, k, scale[j] * load(source, j))
+        else:
+            store(target, j, scale[j] * load(source, k))
 
 
 def noise(n: int, k: int, dtype: Any) -> Array:
     """Return an n×k block of normal deviates, the same each time."""
+    size = n * k
     values = (
-        _NOISE[: n * k] if n * k <= _NOISE.size else np.random.default_rng(0).standard_normal(n * k)
+        _NOISE[:size] if size <= _NOISE.size else np.random.default_rng(0).standard_normal(size)
     )
     return values.reshape(n, k).astype(dtype)
 
@@ -123,14 +131,15 @@ def reveal_rank(
 
 def _half_step(factor: Factor, X: Array, adjoint: bool) -> Array:
     """Apply the inverse, or its adjoint, of R's independent part with its rows made level."""
-    levels = 1.0 if factor.levels is None else factor.levels[:, None]
     X = plain(X * 1e-100)  # leaves room for growth beyond the range of a double
-    X = (
-        factor.R.solve_adjoint(X) * levels
-        if adjoint
-        else factor.R.solve(factor.independent(X * levels))
-    )
-    if not np.isfinite(factor.independent(X)).all():
+    if adjoint:
+        X = factor.R.solve_adjoint(X)
+    if factor.levels is not None:
+        X *= factor.levels[:, None]
+    factor.independent(X)
+    if not adjoint:
+        X = factor.independent(factor.R.solve(X))
+    if not np.isfinite(X).all():
         raise NumericalError("the triangular factor is singular beyond repair; set damp")
     return X
 
@@ -138,9 +147,7 @@ def _half_step(factor: Factor, X: Array, adjoint: bool) -> Array:
 def estimate_sigma(factor: Factor, dtype: np.dtype[Any]) -> float:
     """Bound the least singular value from above, by a step of inverse iteration."""
     Y = _half_step(factor, noise(factor.order.size, 1, dtype), adjoint=True)
-    return 1e-100 / float(
-        column_norms(_half_step(factor, Y / column_norms(Y), adjoint=False)).max()
-    )
+    return 1e-100 / norm(_half_step(factor, Y / norm(Y), adjoint=False))
 
 
 def _least_singular(factor: Factor, dtype: np.dtype[Any], k: int) -> tuple[Array, Array]:

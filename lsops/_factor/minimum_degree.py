@@ -3,6 +3,8 @@
 Elimination is simulated on a quotient graph. An eliminated node becomes an *element*, whose list
 holds the variables of the clique that it made. A *variable* lists its elements and then its
 remaining neighbours. Variables with equal lists merge into one, whose weight counts them.
+
+The inner loops avoid branches, which would be unpredictable.
 """
 
 import math
@@ -15,274 +17,284 @@ from .._compiled.loops import span
 from .graph import Graph
 from .rows import WORK_PER_CALL
 
-_NONE = -1
+_NONE = np.uint32(2**32 - 1)
 _FREE, _ORDERED, _LEAST, _STAMP = range(4)  # the slots of `counters`
 
-# One record to a node keeps what a visit reads on one cache line.
-_NODE = np.dtype(
+#: What the inner loops read of a node.
+_SIZE = np.dtype(
     [
-        ("start", np.int64),  # of its list in the pool
-        ("mark", np.int64),  # of an element: 0 if absorbed, else stamp + weight outside the pivot
+        ("mark", np.int64),  # of an element: the stamp plus its weight outside the pivot's clique
+        ("weight", np.int32),  # 0 if no longer a variable, negated while in the pivot's clique
+        ("degree", np.int32),  # a variable's approximate degree; an element's weight, 0 if absorbed
+    ]
+)
+_LIST = np.dtype(
+    [
+        ("start", np.int64),  # in the pool
         ("length", np.int32),
         ("elements", np.int32),  # how many lead a variable's list
-        ("weight", np.int32),  # 0 if no longer a variable, negated while in the pivot's clique
-        ("degree", np.int32),  # a variable's approximate degree; an element's total weight
-        ("after", np.int32),  # links in a degree list, or in a hash bucket
-        ("before", np.int32),  # the other link, or the hash
-        ("twin", np.int32),  # the next of the nodes merged with this one
-        ("last_twin", np.int32),
     ]
 )
 
 
 class _Quotient(NamedTuple):
-    nodes: Array
+    sizes: Array
+    lists: Array
     pool: Array
-    by_degree: Array
-    by_hash: Array
+    # Rings of the variables of each degree d, through the node n + d. A variable in the pivot's
+    # clique has the next in its hash bucket and its hash here instead.
+    after: Array
+    before: Array
+    twin: Array  # rings of the nodes that have merged
+    buckets: Array
     counters: Array
     order: Array
 
 
 def minimum_degree(graph: Graph) -> Array:
     """Return an elimination order that keeps the Cholesky factor sparse."""
-    n = graph.indptr.size - 1
-    degrees = graph.indptr[1:] - graph.indptr[:-1]
-    # A dense node would be visited at nearly every step, and would come last in any case.
-    is_dense = degrees > max(16, 10 * math.sqrt(n))
-    dense = np.flatnonzero(is_dense)
-    edges = int(degrees.sum() - degrees[dense].sum())
+    n = graph.middle.size
+    after, before = np.empty((2, 2 * n), np.uint32)
     state = _Quotient(
-        nodes=np.zeros(n, _NODE),
-        pool=np.empty(edges + edges // 2 + 3 * n, np.uint32),
-        by_degree=np.full(n + 1, _NONE, np.int32),
-        by_hash=np.full(1 << n.bit_length(), _NONE, np.int32),
-        counters=np.array([0, 0, 0, 2], np.int64),
+        sizes=np.zeros(n, _SIZE),
+        lists=np.zeros(n, _LIST),
+        pool=np.empty(2 * graph.indices.size + 3 * n, np.uint32),
+        after=after,
+        before=before,
+        twin=np.arange(n, dtype=np.uint32),
+        buckets=np.full(4 * n, _NONE),
+        counters=np.zeros(4, np.int64),
         order=np.empty(n, np.int32),
     )
-    _load(state, graph, is_dense)
-    while state.counters[_ORDERED] < n - dense.size:
-        _eliminate(state, n - dense.size)
-    state.order[n - dense.size :] = dense[np.argsort(degrees[dense], kind="stable")]
+    # A dense node would be visited at nearly every step, and would come last in any case.
+    total = _load(state, graph.indptr, graph.indices, max(16, int(10 * math.sqrt(n))))
+    while _eliminate(state, total) < total:
+        pass
+    if (dense := state.order[total:]).size > 1:
+        dense[:] = dense[np.argsort(np.diff(graph.indptr)[dense], kind="stable")]
     return state.order
 
 
 @kernel
-def _load(state: _Quotient, graph: Graph, is_dense: Array) -> None:
-    free = 0
-    for i in range(is_dense.size):
-        if not is_dense[i]:
-            node = state.nodes[i]
-            node.start = free
-            for p in span(graph.indptr[i], graph.indptr[i + 1]):
-                if not is_dense[graph.indices[p]]:
-                    state.pool[free] = graph.indices[p]
-                    free += 1
-            node.length = node.degree = free - node.start
-            node.weight, node.mark, node.twin, node.last_twin = 1, 1, _NONE, i
+def _load(state: _Quotient, indptr: Array, indices: Array, densest: int) -> int:
+    """List the variables and return their number. Dense nodes go to the end of the order."""
+    sizes, n = state.sizes, state.sizes.size
+    total, free = n, 0
+    for i in range(n):
+        state.after[n + i] = state.before[n + i] = n + i
+        sizes[i].weight = indptr[i + 1] - indptr[i] <= densest
+        if sizes[i].weight == 0:
+            total -= 1
+            state.order[total] = i
+    for i in range(n):
+        if sizes[i].weight:
+            state.lists[i].start = free
+            for p in span(indptr[i], indptr[i + 1]):
+                state.pool[np.uint64(free)] = indices[p]
+                free += sizes[indices[p]].weight
+            state.lists[i].length = sizes[i].degree = free - state.lists[i].start
             _enlist(state, np.uint32(i))
-    state.counters[_FREE] = free
+    state.counters[_FREE], state.counters[_STAMP] = free, 1
+    return total
 
 
 @kernel
-def _eliminate(state: _Quotient, total: int) -> None:
-    counters, work = state.counters, 0
+def _eliminate(state: _Quotient, total: int) -> int:
+    """Eliminate for a while; return the number of nodes that are then in order."""
+    counters, n, work = state.counters, state.sizes.size, 0
     while counters[_ORDERED] < total and work < WORK_PER_CALL:
-        while state.by_degree[counters[_LEAST]] == _NONE:
+        if counters[_FREE] + total - counters[_ORDERED] >= state.pool.size:
+            _compact(state)
+        while state.after[n + counters[_LEAST]] >= n:
             counters[_LEAST] += 1
-        pivot = np.uint32(state.by_degree[counters[_LEAST]])
+        pivot = state.after[n + counters[_LEAST]]
         _delist(state, pivot)
         _emit(state, pivot)
-        if counters[_FREE] + total - counters[_ORDERED] > state.pool.size:
-            _compact(state)
         _form_element(state, pivot)
         work += 8 * _measure_elements(state, pivot)
         _prune_lists(state, pivot)
         counters[_STAMP] += total + 1
         _merge_twins(state, pivot)
         _settle_degrees(state, pivot, total - counters[_ORDERED])
+    return counters[_ORDERED]
+
+
+@step
+def _extent(state: _Quotient, i: int) -> tuple[int, int]:
+    return state.lists[i].start, state.lists[i].start + state.lists[i].length
 
 
 @step
 def _enlist(state: _Quotient, i: int) -> None:
-    node = state.nodes[i]
-    node.before, node.after = _NONE, state.by_degree[node.degree]
-    if node.after != _NONE:
-        state.nodes[node.after].before = i
-    state.by_degree[node.degree] = i
+    head = np.uint32(state.sizes.size + state.sizes[i].degree)
+    following = state.after[head]
+    state.before[i], state.after[i] = head, following
+    state.before[following] = state.after[head] = i
 
 
 @step
 def _delist(state: _Quotient, i: int) -> None:
-    node = state.nodes[i]
-    if node.after != _NONE:
-        state.nodes[node.after].before = node.before
-    if node.before != _NONE:
-        state.nodes[node.before].after = node.after
-    else:
-        state.by_degree[node.degree] = node.after
+    previous, following = state.before[i], state.after[i]
+    state.after[previous], state.before[following] = following, previous
 
 
 @step
 def _emit(state: _Quotient, i: int) -> None:
     """Give a variable and its twins the next places in the order."""
-    state.nodes[i].weight = 0
-    member = np.int64(i)
-    while member != _NONE:
-        state.order[state.counters[_ORDERED]] = member
-        state.counters[_ORDERED] += 1
-        member = state.nodes[member].twin
+    member, place = i, state.counters[_ORDERED]
+    state.counters[_ORDERED] += abs(state.sizes[i].weight)
+    state.sizes[i].weight = 0
+    for k in span(place, state.counters[_ORDERED]):
+        state.order[k] = member
+        member = state.twin[member]
 
 
 @step
 def _compact(state: _Quotient) -> None:
     """Close the gaps in the pool. The head of each live list is swapped for its owner's tag."""
-    nodes, pool, n = state.nodes, state.pool, state.nodes.size
+    sizes, lists, pool, n = state.sizes, state.lists, state.pool, state.sizes.size
+    stamp = state.counters[_STAMP]
+    state.counters[_STAMP] += 1
+    for i in range(n):  # an element lives while a variable lists it
+        for p in span(lists[i].start, lists[i].start + lists[i].elements * (sizes[i].weight > 0)):
+            sizes[pool[p]].mark = stamp
     for i in range(n):
-        if nodes[i].length > 0:
-            head = nodes[i].start
-            nodes[i].start, pool[head] = pool[head], n + i
+        if lists[i].length > 0 and (sizes[i].weight > 0 or sizes[i].mark == stamp):
+            head = lists[i].start
+            lists[i].start, pool[head] = pool[head], n + i
     source = free = 0
     while source < state.counters[_FREE]:
         if pool[source] < n:
             source += 1
             continue
-        node = nodes[pool[source] - n]
-        pool[source], node.start = node.start, free
-        for offset in range(node.length):
+        owner = lists[pool[source] - n]
+        pool[source], owner.start = owner.start, free
+        for offset in range(owner.length):
             pool[free + offset] = pool[source + offset]
-        source += node.length
-        free += node.length
+        source += owner.length
+        free += owner.length
     state.counters[_FREE] = free
 
 
 @step
 def _form_element(state: _Quotient, pivot: int) -> None:
     """Replace the pivot's list by the union of its neighbours and its elements' variables."""
-    nodes, pool, me = state.nodes, state.pool, state.nodes[pivot]
+    sizes, lists, pool, own = state.sizes, state.lists, state.pool, state.lists[pivot]
     first = end = state.counters[_FREE]
-    size = 0
-    for slot in range(me.elements + 1):
-        if slot < me.elements:
-            e = pool[me.start + slot]
-            start, stop = nodes[e].start, nodes[e].start + nodes[e].length
-            nodes[e].mark = nodes[e].length = 0
-        else:
-            start, stop = me.start + me.elements, me.start + me.length
-        for p in span(start, stop):
-            i = pool[p]
-            if nodes[i].weight > 0:
-                size += nodes[i].weight
-                nodes[i].weight = -nodes[i].weight
-                pool[end] = i
-                end += 1
-                _delist(state, i)
-    me.start, me.length, me.degree = first, end - first, size
+    for slot in span(own.start, own.start + own.elements):
+        end = _join(state, _extent(state, pool[slot]), end)
+        sizes[pool[slot]].degree = lists[pool[slot]].length = 0
+    end = _join(state, (own.start + own.elements, own.start + own.length), end)
+    own.start, own.length, weight = first, end - first, 0
+    for p in span(first, end):
+        weight -= sizes[pool[p]].weight
+        _delist(state, pool[p])
+    sizes[pivot].degree = weight
+
+
+@step
+def _join(state: _Quotient, places: tuple[int, int], end: int) -> int:
+    """Add the variables in these places of the pool to the clique, which ends at `end`."""
+    for p in span(*places):
+        i = state.pool[p]
+        weight = state.sizes[i].weight
+        state.pool[np.uint64(end)], state.sizes[i].weight = i, -abs(weight)
+        end += weight > 0
+    return end
 
 
 @step
 def _measure_elements(state: _Quotient, pivot: int) -> int:
     """Mark each element that meets the new one with its weight outside it; return the work."""
-    nodes, pool, me, stamp = state.nodes, state.pool, state.nodes[pivot], state.counters[_STAMP]
-    work = 0
-    for p in span(me.start, me.start + me.length):
-        node = nodes[pool[p]]
-        work += node.length
-        for q in span(node.start, node.start + node.elements):
-            element = nodes[pool[q]]
-            if element.mark >= stamp:
-                element.mark += node.weight
-            elif element.mark != 0:
-                element.mark = stamp + element.degree + node.weight
+    sizes, pool, stamp, work = state.sizes, state.pool, state.counters[_STAMP], 0
+    for p in span(*_extent(state, pivot)):
+        own, weight = state.lists[pool[p]], sizes[pool[p]].weight
+        work += own.length
+        for q in span(own.start, own.start + own.elements):
+            element = sizes[pool[q]]
+            # Taken without a sign, a mark from before this stamp is the larger of the two.
+            outside = min(np.uint64(element.mark - stamp), np.uint64(element.degree))
+            element.mark = stamp + np.int64(outside) + weight
     return work
 
 
 @step
 def _prune_lists(state: _Quotient, pivot: int) -> None:
     """Drop what the new element covers from its variables' lists, and bound what is left."""
-    nodes, pool, me, stamp = state.nodes, state.pool, state.nodes[pivot], state.counters[_STAMP]
-    for p in span(me.start, me.start + me.length):
+    sizes, pool, stamp = state.sizes, state.pool, state.counters[_STAMP]
+    for p in span(*_extent(state, pivot)):
         i = pool[p]
-        node = nodes[i]
-        end, outside, digest = node.start, 0, 0
-        for q in span(node.start, node.start + node.elements):
-            e = pool[q]
-            if nodes[e].mark > stamp:
-                outside += nodes[e].mark - stamp
-                digest += e
-                pool[np.uint64(end)] = e
-                end += 1
-            else:  # it lies wholly inside the new element
-                nodes[e].mark = nodes[e].length = 0
+        own = state.lists[i]
+        end, outside, digest = own.start, 0, 0
+        for q in span(end, end + own.elements):
+            e = pool[np.uint64(end)] = pool[q]
+            weight = max(sizes[e].mark - stamp, 0)
+            end, outside, digest = end + (weight > 0), outside + weight, digest + weight * e
         boundary = end
-        for q in span(node.start + node.elements, node.start + node.length):
-            j = pool[q]
-            if nodes[j].weight > 0:
-                outside += nodes[j].weight
-                digest += j
-                pool[np.uint64(end)] = j
-                end += 1
-        if end == node.start:  # nothing outside the clique, so eliminating it adds no fill
-            me.degree += node.weight
-            node.length = 0
+        for q in span(own.start + own.elements, own.start + own.length):
+            j = pool[np.uint64(end)] = pool[q]
+            weight = max(sizes[j].weight, 0)
+            end, outside, digest = end + (weight > 0), outside + weight, digest + weight * j
+        if end == own.start:  # nothing outside the clique, so eliminating it adds no fill
+            sizes[pivot].degree += sizes[i].weight
             _emit(state, i)
             continue
         # The pivot or one of its elements was dropped above, so there is room to add it.
-        pool[end] = pool[boundary]
-        pool[boundary] = pool[node.start]
-        pool[node.start] = pivot
-        node.elements, node.length = boundary - node.start + 1, end - node.start + 1
-        node.degree = min(node.degree, outside)
-        node.before = digest & (state.by_hash.size - 1)
-        node.after, state.by_hash[node.before] = state.by_hash[node.before], i
+        pool[np.uint64(end)] = pool[np.uint64(boundary)]
+        pool[np.uint64(boundary)] = pool[np.uint64(own.start)]
+        pool[np.uint64(own.start)] = pivot
+        own.elements, own.length = boundary - own.start + 1, end - own.start + 1
+        sizes[i].degree, state.before[i] = min(sizes[i].degree, outside), digest
 
 
 @step
 def _merge_twins(state: _Quotient, pivot: int) -> None:
     """Merge the variables of the new element whose lists are equal."""
-    nodes, pool, me = state.nodes, state.pool, state.nodes[pivot]
-    for p in span(me.start, me.start + me.length):
-        if nodes[pool[p]].weight == 0:
+    sizes, buckets, count = state.sizes, state.buckets, 4 * state.lists[pivot].length
+    for p in span(*_extent(state, pivot)):
+        i = state.pool[p]
+        if sizes[i].weight == 0:
             continue
-        bucket = nodes[pool[p]].before
-        i, state.by_hash[bucket] = state.by_hash[bucket], _NONE
-        while i != _NONE and nodes[i].after != _NONE:
-            node, stamp = nodes[i], state.counters[_STAMP]
-            state.counters[_STAMP] += 1
-            for q in span(node.start + 1, node.start + node.length):
-                nodes[pool[q]].mark = stamp
-            previous = i
-            while nodes[previous].after != _NONE:
-                j = nodes[previous].after
-                other = nodes[j]
-                same = other.length == node.length and other.elements == node.elements
-                q = other.start + 1
-                while same and q < other.start + other.length:
-                    same = nodes[pool[q]].mark == stamp
-                    q += 1
-                if same:
-                    node.weight += other.weight
-                    other.weight = other.length = 0
-                    nodes[node.last_twin].twin, node.last_twin = j, other.last_twin
-                    nodes[previous].after = other.after
-                else:
-                    previous = j
-            i = node.after
+        bucket = np.uint32(state.before[i] * 2654435761) * np.uint64(count) >> np.uint64(32)
+        j = buckets[bucket]
+        while j != _NONE and not (state.before[j] == state.before[i] and _are_twins(state, i, j)):
+            j = state.after[j]
+        if j != _NONE:
+            sizes[i].weight, sizes[j].weight = sizes[i].weight + sizes[j].weight, 0
+            state.twin[i], state.twin[j] = state.twin[j], state.twin[i]
+            state.lists[j].length = 0  # so that it is nobody's twin again
+        state.after[i], buckets[bucket] = buckets[bucket], i
+    for b in span(0, count):
+        buckets[b] = _NONE
+
+
+@step
+def _are_twins(state: _Quotient, i: int, j: int) -> bool:
+    one, other, stamp = state.lists[i], state.lists[j], state.counters[_STAMP]
+    if one.length != other.length or one.elements != other.elements:
+        return False
+    state.counters[_STAMP] += 1
+    for p in span(*_extent(state, i)):
+        state.sizes[state.pool[p]].mark = stamp
+    same = True
+    for p in span(*_extent(state, j)):
+        same &= state.sizes[state.pool[p]].mark == stamp
+    return same
 
 
 @step
 def _settle_degrees(state: _Quotient, pivot: int, remaining: int) -> None:
     """Return the element's surviving variables to the degree lists."""
-    nodes, pool, me = state.nodes, state.pool, state.nodes[pivot]
-    end = me.start
-    for p in span(me.start, me.start + me.length):
-        i = pool[p]
-        node = nodes[i]
-        if node.weight != 0:
-            node.weight = -node.weight
-            node.degree = min(node.degree + me.degree, remaining) - node.weight
+    own, weight, least = state.lists[pivot], state.sizes[pivot].degree, state.counters[_LEAST]
+    end = own.start
+    for p in span(*_extent(state, pivot)):
+        i = state.pool[p]
+        size = state.sizes[i]
+        if size.weight != 0:
+            size.weight = -size.weight
+            size.degree = min(size.degree + weight, remaining) - size.weight
             _enlist(state, i)
-            state.counters[_LEAST] = min(state.counters[_LEAST], node.degree)
-            pool[end] = i
+            least = min(least, size.degree)
+            state.pool[np.uint64(end)] = i
             end += 1
-    me.length, state.counters[_FREE] = end - me.start, end
+    own.length, state.counters[_FREE], state.counters[_LEAST] = end - own.start, end, least

@@ -5,10 +5,9 @@ from typing import Any
 
 import numpy as np
 
-from .._compiled.jit import Array, kernel
-from .graph import Graph, column_graph
+from .._compiled.jit import Array
+from .graph import Graph
 from .minimum_degree import minimum_degree
-from .rows import Rows, group
 from .tree import Tree, elimination_tree
 
 NAMES = ("auto", "amd", "metis", "natural")
@@ -16,47 +15,30 @@ NAMES = ("auto", "amd", "metis", "natural")
 _METIS_FLOPS_PER_EDGE = 100_000
 
 
-def analyse(A: Rows, columns: Rows, ordering: Any = "auto") -> Tree:
-    """Order the columns as ``ordering=`` says, and return the elimination tree."""
-    check_ordering(ordering, A.n)
-    is_new = np.ones(A.m, bool)
-    _mark_repeats(A, is_new)
-    if 2 * np.count_nonzero(is_new) < A.m and A.m > 1000:  # as when observations are repeated
-        distinct = A.selected(np.flatnonzero(is_new))
-        tree = analyse(distinct, distinct.transposed(), ordering)
-        leftmost = tree.leftmost[np.cumsum(is_new) - 1]
-        row_starts, rows = group(leftmost, A.n + 1)
-        return tree._replace(leftmost=leftmost, row_starts=row_starts, rows=rows)
+def analyse(graph: Graph, ordering: Any) -> Tree:
+    """Order the columns as a checked ``ordering=`` says, and return the elimination tree."""
+    if (order := fixed_order(ordering, graph.middle.size)) is not None:
+        return elimination_tree(graph, order)
+    tree = elimination_tree(
+        graph, (nested_dissection if ordering == "metis" else minimum_degree)(graph)
+    )
+    return improved(tree, graph) if ordering == "auto" else tree
+
+
+def fixed_order(ordering: Any, n: int) -> Array | None:
+    """Return the order, if it does not depend on the matrix."""
     if not isinstance(ordering, str):
-        return elimination_tree(A, columns, np.array(ordering, np.int32))
-    if ordering == "natural":
-        return elimination_tree(A, columns, np.arange(A.n, dtype=np.int32))
-    graph = column_graph(A, columns)
-    if ordering == "metis":
-        return elimination_tree(A, columns, nested_dissection(graph))
-    tree = elimination_tree(A, columns, minimum_degree(graph))
-    if ordering == "auto" and worth_dissecting(tree, graph.indices.size):
-        rival = elimination_tree(A, columns, nested_dissection(graph))
-        return rival if rival.flops < tree.flops else tree
-    return tree
+        return np.array(ordering, np.int32)
+    return np.arange(n, dtype=np.int32) if ordering == "natural" else None
 
 
-def worth_dissecting(tree: Tree, edges: int) -> bool:
-    """Say whether nested dissection is at hand, and could save more than it costs."""
-    costly = tree.flops > _METIS_FLOPS_PER_EDGE * (edges + 4 * tree.order.size)
-    return costly and importlib.util.find_spec("pymetis") is not None
-
-
-@kernel
-def _mark_repeats(A: Rows, is_new: Array) -> None:
-    """Clear the flag of each row that has the pattern of the one before."""
-    for i in range(1, is_new.size):
-        start, length = A.indptr[i], A.indptr[i + 1] - A.indptr[i]
-        if start - A.indptr[i - 1] == length:
-            t = 0
-            while t < length and A.indices[start + t] == A.indices[start - length + t]:
-                t += 1
-            is_new[i] = t < length
+def improved(tree: Tree, graph: Graph) -> Tree:
+    """Try nested dissection too, if it is at hand and could save more than it costs."""
+    is_costly = tree.flops > _METIS_FLOPS_PER_EDGE * (graph.indices.size + 4 * tree.order.size)
+    if not is_costly or importlib.util.find_spec("pymetis") is None:
+        return tree
+    rival = elimination_tree(graph, nested_dissection(graph))
+    return rival if rival.flops < tree.flops else tree
 
 
 def nested_dissection(graph: Graph) -> Array:
@@ -68,8 +50,8 @@ def nested_dissection(graph: Graph) -> Array:
             "ordering='metis' needs pymetis, which the 'metis' extra installs"
         ) from None
     if not graph.indices.size:  # METIS does not survive a graph without edges
-        return np.arange(graph.indptr.size - 1, dtype=np.int32)
-    arrays = (part.astype(pymetis.zero_copy_dtype()) for part in graph)
+        return np.arange(graph.middle.size, dtype=np.int32)
+    arrays = (part.astype(pymetis.zero_copy_dtype()) for part in (graph.indptr, graph.indices))
     return np.asarray(pymetis.nested_dissection(pymetis.CSRAdjacency(*arrays))[0], np.int32)
 
 

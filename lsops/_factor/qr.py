@@ -17,7 +17,7 @@ from . import memory, schedule
 from .householder import PANEL, Front, Reflectors, apply_reflectors, triangularize
 from .rows import Rows, group
 from .supernodal import BlockTriangle
-from .supernodes import Supernodes, fill_patterns, partition, place
+from .supernodes import Supernodes, fill_patterns, partition
 from .tree import Tree
 
 _NONE = -1
@@ -92,13 +92,13 @@ class QRFactors(NamedTuple):
 class QRPlan:
     """All that depends on the pattern of A alone."""
 
-    def __init__(self, A: Rows, columns: Rows, tree: Tree) -> None:
+    def __init__(self, A: Rows, tree: Tree) -> None:
         self.tree, nodes = tree, partition(tree, max(A.n, 1))
         count = nodes.parent.size
         bounds = np.zeros((2, count + 1), np.int64)
-        self.shape = _Shape(
-            tree.row_starts[nodes.first], tree.rows, *group(nodes.parent, count + 1), *bounds
-        )
+        self._indices, self._sources, leftmost = _sorted_rows(A, tree.order)
+        row_starts, rows = group(leftmost, A.n + 1)
+        self.shape = _Shape(row_starts[nodes.first], rows, *group(nodes.parent, count + 1), *bounds)
         self.flops = np.empty(count)
         self.held = np.empty(count, np.int64)  #: the most rows that each front holds at once
         _size_fronts(nodes, self.shape, self.held, self.flops)
@@ -106,12 +106,11 @@ class QRPlan:
             int(nodes.offsets[-1] + (self.held * nodes.heights()).max(initial=0)) * A.data.itemsize
         )
         memory.require_for_factor(self.bytes, tree.nnz)
-        self.nodes, self.layout = fill_patterns(A, columns, tree, nodes)
+        self.nodes = fill_patterns(tree, nodes)
 
     def factor(
         self,
         A: Rows,
-        columns: Rows,
         scale: Array,
         negligible: Array,
         levels: Array | None = None,
@@ -126,7 +125,7 @@ class QRPlan:
         nodes, dtype, stiff = self.nodes, A.data.dtype, levels is not None
         plan = schedule.divide(nodes.parent, self.flops)
         waiting = self._waiting(A, plan, np.ones(A.m) if levels is None else levels.copy())
-        place(columns, self.layout.destination, scale, waiting.values)
+        A.scaled(scale).data.take(self._sources, out=waiting.values[: A.data.size], mode="clip")
         rhs = np.empty((A.m, 0), dtype) if rhs is None else rhs.copy()
         output = _Output(np.zeros(nodes.offsets[-1], dtype), np.full(A.n, _NONE, np.int32), rhs)
         # Away from its own front, only noise in a heavy row is worth removing from a column.
@@ -167,7 +166,7 @@ class QRPlan:
         memory.require_for_factor(size, self.tree.nnz)
         return _Waiting(
             values=np.empty(end, A.data.dtype),
-            indices=np.concatenate([nodes.indices, self.layout.indices]),
+            indices=np.concatenate([nodes.indices, self._indices]),
             value_start=A.indptr[:-1].copy(),
             index_start=A.indptr[:-1] + nodes.indices.size,
             length=A.lengths(),
@@ -194,6 +193,14 @@ class QRPlan:
             np.empty(size, np.uint32) for size in (self.tree.order.size, most, most)
         )
         return _Workspace(front, local, unsorted, queue, np.empty(height + 1, np.int64))
+
+
+def _sorted_rows(A: Rows, order: Array) -> tuple[Array, Array, Array]:
+    """Renumber and sort the rows; return their indices, where each was, and each row's first."""
+    places = A._replace(data=np.arange(A.data.size, dtype=float))
+    _, indices, sources, n = places.transposed().transposed(order)
+    leftmost = np.where(A.lengths() > 0, np.append(indices, np.uint32(n))[A.indptr[:-1]], n)
+    return indices, sources.astype(np.intp), leftmost
 
 
 def _allocate(room: int, dtype: np.dtype) -> Reflectors:

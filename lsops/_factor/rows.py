@@ -48,22 +48,20 @@ class Rows(NamedTuple):
         indices, data = (np.concatenate([part[field] for part in parts]) for field in (1, 2))
         return cls(indptr, indices, data, parts[0].n)
 
+    @classmethod
+    def identity(cls, n: int, dtype: Any, factor: float = 1.0) -> "Rows":
+        return cls(np.arange(n + 1), np.arange(n, dtype=np.uint32), np.full(n, factor, dtype), n)
+
     def damped(self, damp: float) -> "Rows":
         """Return ``[A; damp·I]``, or A if `damp` is zero."""
-        if not damp:
-            return self
-        n = self.n
-        return Rows.stacked(
-            self, Rows(np.arange(n + 1), np.arange(n, dtype=np.uint32), np.full(n, damp), n)
-        )
+        return Rows.stacked(self, Rows.identity(self.n, float, damp)) if damp else self
 
     def adjoint(self) -> "Rows":
         transpose = self.transposed()
-        return (
-            transpose._replace(data=transpose.data.conj())
-            if self.data.dtype.kind == "c"
-            else transpose
-        )
+        return transpose._replace(data=transpose.data.conj())
+
+    def magnitudes(self) -> "Rows":
+        return self._replace(data=np.abs(self.data))
 
     def to_scipy(self) -> Any:
         indptr = self.indptr.astype(np.int32) if self.data.size < 2**31 else self.indptr
@@ -135,8 +133,7 @@ class Rows(NamedTuple):
     def column_norms(self) -> Array:
         """Return the 2-norm of each column, free of overflow and underflow."""
         squares = np.zeros(self.n)
-        _add_squares(self, squares)
-        if squares.min(initial=1) > 1e-280 and squares.max(initial=1) < 1e280:
+        if _add_squares(self, squares):
             return np.sqrt(squares)
         largest, squares = np.full(self.n, 1e-300), np.zeros(self.n)
         np.maximum.at(largest, self.indices, np.abs(self.data))
@@ -146,7 +143,7 @@ class Rows(NamedTuple):
 
 def reciprocal(norms: Array) -> Array:
     """Return the factors that scale vectors of these norms to 1; zero vectors are left alone."""
-    return 1 / np.where(norms > 0, np.maximum(norms, 1e-300), 1.0)
+    return 1 / np.maximum(norms + (norms == 0), 1e-300)
 
 
 def inverse(order: Array) -> Array:
@@ -209,6 +206,14 @@ def _scale_columns(A: Rows, factors: Array, data: Array) -> None:
 
 
 @kernel
-def _add_squares(A: Rows, squares: Array) -> None:
+def _add_squares(A: Rows, squares: Array) -> bool:
+    """Return whether the sums are free of overflow and underflow."""
     for p in range(A.data.size):
         squares[A.indices[p]] += real_dot(A.data[p], A.data[p])
+    in_range = True
+    for j in range(squares.size):
+        in_range &= 1e-280 < squares[j] < 1e280
+    for p in range(0 if in_range else A.data.size):  # an empty column is no fault
+        if A.data[p] != 0 and not 1e-280 < squares[A.indices[p]] < 1e280:
+            return False
+    return True

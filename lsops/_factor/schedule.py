@@ -8,7 +8,8 @@ import numpy as np
 from .._compiled import blas, threads
 from .._compiled.jit import Array, kernel
 
-_FLOPS_PER_THREAD = 2e7
+_FLOPS_PER_THREAD = 1e8
+_FLOPS_UNTHREADED = 5e6  # work whose blocks are too small for BLAS to start its threads
 _FLOPS_UNHEARD = 1e9  # work that may pass before Ctrl-C is heard
 
 
@@ -58,8 +59,8 @@ def execute(
     def work_on_trunk() -> None:
         make_worker(halted)(len(schedule.branches), schedule.trunk)
 
-    if not schedule.branches and schedule.trunk_flops < _FLOPS_PER_THREAD / 4:
-        work_on_trunk()  # BLAS would start no threads for blocks this small
+    if not schedule.branches and schedule.trunk_flops < _FLOPS_UNTHREADED:
+        work_on_trunk()
         return
 
     def run(tasks: list[Callable[[], None]], flops: float) -> None:

@@ -7,11 +7,12 @@ import scipy.sparse as sp
 
 from .._compiled.jit import Array, reduction
 from .._compiled.lanes import bind, load, store, zero
-from .._compiled.loops import span
+from .._compiled.loops import prefetch, span, tail
 from .supernodes import Supernodes
 
 # Up to this many pivots, a block is cheaper to use through its indices than to gather for SIMD.
 _NARROW = 2
+_AHEAD = 512  # entries
 
 
 class BlockTriangle(NamedTuple):
@@ -62,22 +63,29 @@ def _back_substitute(
     x: Array,
     near: Array,
 ) -> None:
+    fetched = values.size
     for s in range(first.size - 2, -1, -1):
-        width, columns = first[s + 1] - first[s], indices[indptr[s] : indptr[s + 1]]
+        width, height = first[s + 1] - first[s], indptr[s + 1] - indptr[s]
+        columns = tail(indices, indptr[s])
         if width > _NARROW:
-            for t in span(width, columns.size):
+            for t in span(width, height):
                 store(near, t, load(x, columns[t]))
         for i in range(width - 1, -1, -1):
-            row, total = values[offsets[s] + i * columns.size :], zero(x)
+            start = offsets[s] + i * height
+            while fetched > start - _AHEAD:  # the hardware does not foresee this zigzag
+                fetched -= 8
+                prefetch(values, fetched)
+            row, total = tail(values, start), zero(x)
             if width > _NARROW:
-                for u in range(np.uint64(i + 1), np.uint64(columns.size)):
+                for u in range(np.uint64(i + 1), np.uint64(height)):
                     total += row[u] * load(near, u)
             else:
-                for t in span(i + 1, columns.size):
+                for t in span(i + 1, height):
                     total += row[t] * load(x, columns[t])
-            solved = (1 / row[i].real) * (load(x, first[s] + i) - total)
-            store(x, first[s] + i, solved)
-            store(near, i, solved)
+            j = np.uint64(first[s] + i)
+            solved = (1 / row[np.uint64(i)].real) * (load(x, j) - total)
+            store(x, j, solved)
+            store(near, np.uint64(i), solved)
 
 
 @reduction
@@ -91,22 +99,23 @@ def _forward_substitute(
     near: Array,
 ) -> None:
     for s in range(first.size - 1):
-        width, columns = first[s + 1] - first[s], indices[indptr[s] : indptr[s + 1]]
+        width, height = first[s + 1] - first[s], indptr[s + 1] - indptr[s]
+        columns = tail(indices, indptr[s])
         if width <= _NARROW:
-            for i in range(width):
-                row = values[offsets[s] + i * columns.size :]
+            for i in span(0, width):
+                row = tail(values, offsets[s] + np.int64(i) * height)
                 solved = (1 / row[i].real) * load(x, columns[i])
                 store(x, columns[i], solved)
-                for t in span(i + 1, columns.size):
+                for t in span(i + np.uint64(1), height):
                     store(x, columns[t], load(x, columns[t]) - row[t].conjugate() * solved)
             continue
-        for t in span(0, columns.size):
+        for t in span(0, height):
             store(near, t, load(x, columns[t]))
-        for i in range(width):
-            row = values[offsets[s] + i * columns.size :]
+        for i in span(0, width):
+            row = tail(values, offsets[s] + np.int64(i) * height)
             solved = (1 / row[i].real) * load(near, i)
             store(near, i, solved)
-            for u in range(np.uint64(i + 1), np.uint64(columns.size)):
+            for u in range(i + np.uint64(1), np.uint64(height)):
                 store(near, u, load(near, u) - row[u].conjugate() * solved)
-        for t in span(0, columns.size):
+        for t in span(0, height):
             store(x, columns[t], load(near, t))

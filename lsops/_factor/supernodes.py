@@ -6,8 +6,7 @@ import numpy as np
 
 from .._compiled.jit import Array, kernel, step
 from .._compiled.loops import span
-from .rows import Rows
-from .tree import Tree
+from .tree import Neighbours, Tree
 
 
 class Supernodes(NamedTuple):
@@ -32,42 +31,23 @@ class Supernodes(NamedTuple):
         return self.indptr[1:] - self.indptr[:-1]
 
 
-class Layout(NamedTuple):
-    """Where the entries of A go when its columns are put in order and its rows sorted."""
-
-    indices: Array
-    destination: Array  #: for each entry of the transpose
-
-
 def partition(tree: Tree, widest: int) -> Supernodes:
     """Size the supernodes, none wider than `widest`. `fill_patterns` finds their columns."""
     n = tree.order.size
     first, indptr, offsets = np.zeros((3, n + 1), np.int64)
     owner = np.empty(n + 1, np.int32)
-    count = owner[n] = _partition(tree, widest, first, indptr, offsets, owner)
+    count = owner[n] = _partition(tree.parent, tree.counts, widest, first, indptr, offsets, owner)
     first, indptr, offsets = (array[: count + 1].copy() for array in (first, indptr, offsets))
     parent = owner[tree.parent[first[1:] - 1]]
     return Supernodes(first, indptr, np.empty(0, np.uint32), offsets, parent, owner)
 
 
-def fill_patterns(
-    A: Rows, columns: Rows, tree: Tree, nodes: Supernodes
-) -> tuple[Supernodes, Layout]:
-    """Return the supernodes with their columns, and the layout of A."""
+def fill_patterns(tree: Tree, nodes: Supernodes) -> Supernodes:
+    """Return the supernodes with their columns."""
     nodes = nodes._replace(indices=np.empty(nodes.indptr[-1], np.uint32))
-    places = np.empty(A.indices.size, np.uint32 if A.indices.size < 2**32 else np.uint64)
-    layout = Layout(np.empty_like(A.indices), places)
-    reached = np.full(nodes.parent.size, -1, np.int32)
-    _fill(columns, tree, nodes, layout, nodes.indptr.copy(), A.indptr.copy(), reached)
-    return nodes, layout
-
-
-@kernel
-def place(columns: Rows, destination: Array, scale: Array, data: Array) -> None:
-    """Copy the values of A, with its columns scaled, to where the layout wants them."""
-    for j in range(scale.size):
-        for p in span(columns.indptr[j], columns.indptr[j + 1]):
-            data[destination[p]] = scale[j] * columns.data[p]
+    homes, reached = nodes.owner.take(tree.number), np.empty(nodes.parent.size, np.int32)
+    _fill(tree.neighbours, tree.order, nodes, homes, nodes.indptr.copy(), reached)
+    return nodes
 
 
 @step
@@ -79,9 +59,15 @@ def _worth_merging(width: int, height: int, entries: int) -> bool:
 
 @kernel
 def _partition(
-    tree: Tree, widest: int, first: Array, indptr: Array, offsets: Array, owner: Array
+    parent: Array,
+    counts: Array,
+    widest: int,
+    first: Array,
+    indptr: Array,
+    offsets: Array,
+    owner: Array,
 ) -> int:
-    parent, counts, n = tree.parent, tree.counts, tree.order.size
+    n = parent.size
     count = start = 0
     while start < n:
         stop, entries = start, 0
@@ -110,25 +96,21 @@ def _partition(
 
 @kernel
 def _fill(
-    columns: Rows,
-    tree: Tree,
+    neighbours: Neighbours,
+    order: Array,
     nodes: Supernodes,
-    layout: Layout,
-    node_end: Array,
-    row_end: Array,
+    homes: Array,
+    ends: Array,
     reached: Array,
 ) -> None:
-    """Add each column to the blocks between its rows' first columns and its own block."""
-    for j in range(tree.order.size):
-        home = nodes.owner[j]
-        nodes.indices[node_end[home]], reached[home] = j, j
-        node_end[home] += 1
-        for p in span(columns.indptr[tree.order[j]], columns.indptr[tree.order[j] + 1]):
-            i = columns.indices[p]
-            layout.indices[row_end[i]], layout.destination[p] = j, row_end[i]
-            row_end[i] += 1
-            s = nodes.owner[tree.leftmost[i]]
+    """Add each column to the blocks between those of its earlier neighbours and its own."""
+    for j in range(order.size):
+        s = np.uint32(nodes.owner[j])
+        nodes.indices[np.uint64(ends[s])], reached[s] = j, j
+        ends[s] += 1
+        for p in span(neighbours.indptr[order[j]], neighbours.middle[order[j]]):
+            s = np.uint32(homes[neighbours.places[p]])
             while reached[s] != j:
-                nodes.indices[node_end[s]], reached[s] = j, j
-                node_end[s] += 1
-                s = nodes.parent[s]
+                nodes.indices[np.uint64(ends[s])], reached[s] = j, j
+                ends[s] += 1
+                s = np.uint32(nodes.parent[s])

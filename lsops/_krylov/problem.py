@@ -7,7 +7,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from .._compiled.jit import Array
-from .._compiled.vectors import column_norms, unit_scale
+from .._compiled.vectors import column_norms, scale_columns, unit_scale
 from .._errors import NumericalError
 from .._operators import checks
 from .._operators.base import Operator
@@ -85,7 +85,8 @@ class Problem:
         else:
             self.b_scale = unit_scale(np.maximum(sizes, column_norms(x0) / self.a_scale))
         self.bnorm = sizes * self.b_scale
-        self.b = (b * self.b_scale).astype(self.dtype, copy=False)
+        wide = b.astype(np.promote_types(b.dtype, np.float64), copy=False)
+        self.b = scale_columns(wide, self.b_scale).astype(self.dtype, copy=False)
         self.x0 = None
         if x0 is not None:
             self.x0 = _ldexp(x0, self.b_scale, self.a_scale).astype(self.dtype, copy=False)

@@ -6,7 +6,7 @@ import numpy as np
 
 from .._compiled.jit import Array, reduction, step
 from .._compiled.lanes import load, real_dot, store, zero
-from .._compiled.vectors import column_dots, column_norms, unit_scale
+from .._compiled.vectors import column_dots, column_norms, scale_columns, unit_scale
 from .._operators.base import SQUARES
 from .._operators.composite import residual_sweep, with_damping
 from .problem import Problem, overflow
@@ -63,12 +63,15 @@ class Space:
                 self.p_scale = float(
                     unit_scale(problem.M._size(self.Q, problem.a_scale) / gradient.max())
                 )
+            squares = self.control[V_SQUARES : V_SQUARES + 1]
+            #: Brings V and `V_SQUARES` up to date with Q.
+            self.precondition = problem.M._bind_normal(self.p_scale, self.Q, self.V, squares)
             self.precondition()
             arnorm = np.sqrt(self.control[V_SQUARES])
         if not math.isfinite(arnorm.sum()):
             raise overflow(0)
         self.control[NORMALIZER] = 1 / np.where(arnorm > 0, arnorm, np.inf)
-        self.H = (self.V * self.control[NORMALIZER]).astype(problem.dtype, copy=False)
+        self.H = scale_columns(self.V, self.control[NORMALIZER])
 
         status = self.status = np.zeros(k, STATUS)
         status["istop"] = np.where(arnorm > 0, RUNNING, EXACT_START)
@@ -78,12 +81,6 @@ class Space:
         if problem.x0 is not None:
             self.control[X_SQUARES] = column_dots(self.X, self.X)
             status["x0norm"] = np.sqrt(self.control[X_SQUARES])
-
-    def precondition(self) -> None:
-        """Bring V and `V_SQUARES` up to date with Q."""
-        assert self.problem.M is not None
-        V, self.control[V_SQUARES] = self.problem.M._apply_normal(self.p_scale * self.Q)
-        np.multiply(V, self.p_scale, out=self.V)
 
 
 @reduction

@@ -5,51 +5,23 @@ from collections.abc import Callable
 from typing import Any
 
 import numpy as np
-import scipy.sparse as sp
 
 from .._compiled.jit import Array, plain
 from .._compiled.vectors import column_norms
-from .._direct.pinv import pinv
-from .._direct.problem import Problem as DirectProblem
 from .._factor.factor import EPS
 from .._factor.rows import reciprocal
 from .._krylov import cgls, lsmr, lsqr
-from .._operators.base import Operator
 from .._operators.composite import Product, with_damping
-from .._operators.convert import materialized
 from .._operators.probing import check_adjoint
 from ..precond._diagonal import Diagonal, norms_of
+from .feasible import Feasible
 from .probe import Prober, Run
 from .system import Answer, System
 
 SOLVERS = {"lsqr": lsqr.start, "lsmr": lsmr.start, "cgls": cgls.start}
 _NULL = 50  # units of rounding within which ‖Ke‖/‖e‖ counts as zero
+_MOST_SLOWING = 6.0
 _HARVESTS = (4, 16, 64)
-
-
-class _Feasible(Operator):
-    """The orthogonal projection onto the null space of B."""
-
-    def __init__(self, B: Operator) -> None:
-        self._B = (B if B._entry_count() is not None else materialized(B))._in_precision(
-            np.dtype(float)
-        )
-        super().__init__(self._B.dtype, (B.shape[1], B.shape[1]))
-        self._B = (
-            self._B._weighted(reciprocal(rows.row_maxima()))
-            if (rows := self._B._rows())
-            else self._B
-        )
-        self._inverse = pinv(self._B)
-
-    def _forward(self, X: Array) -> Array:
-        if self._inverse.rank == self.shape[0]:
-            return np.zeros_like(X)
-        for _ in range(2):  # or the iteration would feed on the rounding that one pass leaves
-            X = X - self._inverse._forward(self._B._forward(X))
-        return X
-
-    _backward = _forward
 
 
 class Iteration:
@@ -64,13 +36,8 @@ class Iteration:
         rng: np.random.Generator,
         tick: Callable[[int], Any],
     ) -> None:
-        self._system, self._rtol, self._min_norm, self._solver, self._tick = (
-            system,
-            rtol,
-            min_norm,
-            solver,
-            tick,
-        )
+        self._system, self._rtol, self._min_norm = system, rtol, min_norm
+        self._solver, self._tick = solver, tick
         A, n, dtype = system.weighted, system.A.shape[1], system.b.dtype
         if system.A._entry_count() is None and not system.A._is_spread:
             check_adjoint(system.A)
@@ -82,13 +49,12 @@ class Iteration:
         self.scaling, self._empty = Diagonal(reciprocal(norms), np.dtype(float)), norms == 0
         self._offset, self._feasible = np.zeros((n, self._b.shape[1]), dtype), None
         if system.B is not None:
-            self._feasible, self._offset = _Feasible(system.B), _particular(system)
+            self._feasible = Feasible(system.B)
+            self._offset = self._feasible.least(system.c)
             self._b = self._b - self.K._forward(self._offset)
             self.K = Product(self.K, self._feasible)
-            self.scaling._factors[self._empty], self._empty = (
-                1 / (norms.max() or 1),
-                np.zeros(n, bool),
-            )
+            self.scaling._factors[self._empty] = 1 / (norms.max() or 1)
+            self._empty = np.zeros(n, bool)
         self._prober = Prober(
             self.K, self.scaling._factors * ~self._empty, self._feasible, dtype, rng
         )
@@ -155,7 +121,10 @@ class Iteration:
 
     def _polish(self, M: Any, E: Array) -> Array:
         """Iterate on leftovers again, to clear the rounding of the far larger probes."""
-        E, steps = self._prober.exhaust(M, E / self._prober.sizes(E), self.limit)
+        E = E / self._prober.sizes(E)
+        # Below this, what is left of them is their own rounding.
+        shrinkage = EPS / max(self._prober.singular_value(E), EPS)
+        E, steps = self._prober.exhaust(M, E, self.limit, shrinkage)
         self.itn += steps
         return E
 
@@ -191,23 +160,16 @@ class Iteration:
         return x, None
 
 
-def _particular(system: System) -> Array:
-    """Return the least x that meets the constraints, or raise if none does."""
-    assert system.B is not None
-    B = system.B if system.B._entry_count() is not None else materialized(system.B)
-    problem = DirectProblem.read(sp.csr_array((0, B.shape[1])), 0.0, None, B)
-    units = problem.constraint_units
-    x = pinv(B._in_precision(np.dtype(float))._weighted(units))._forward(units[:, None] * system.c)
-    problem.check_constraints(x, system.c, 4 * np.finfo(B.dtype).eps)
-    return x
-
-
 def _steps_to_go(trail: list[tuple[int, float]], rtol: float) -> float:
     """Extend the fall of the probe's residual over the later half of the run."""
-    (earlier, high), (now, low) = trail[len(trail) // 2 - (len(trail) == 2)], trail[-1]
-    if earlier == now or low <= 0:
+    quarter, half, last = (trail[len(trail) // 4], trail[len(trail) // 2], trail[-1])
+    if half == last or last[1] <= 0:
         return 0.0
-    rate = math.log(max(high / low, 1 + 1e-9)) / (now - earlier)
-    # A rate that has fallen since the start will go on falling.
-    slowing = math.log(max(trail[0][1] / low, 1.0)) / now / rate
-    return min(max(slowing, 1.0), 4.0) * max(math.log(low / (trail[0][1] * rtol / 100)), 1.0) / rate
+    rate, slowing = _rate(half, last), 1.0
+    if 0 < quarter[0] < half[0]:  # a rate that has fallen will go on falling
+        slowing = min(max(_rate(quarter, half) / rate, 1.0) ** 2, _MOST_SLOWING)
+    return slowing * max(math.log(last[1] / (trail[0][1] * rtol / 100)), 1.0) / rate
+
+
+def _rate(earlier: tuple[int, float], later: tuple[int, float]) -> float:
+    return math.log(max(earlier[1] / later[1], 1 + 1e-9)) / (later[0] - earlier[0])

@@ -158,9 +158,8 @@ def lstsq(
         ]
     with threads.using(workers), _progress(progress) as tick:
         system = System.read(A, b, damp, weights, constraints)
-        strategy = Strategy(
-            system, rtol, bool(min_norm), checks.generator(rng), rcond, memory, tick
-        )
+        seed = None if rng is None else checks.generator(rng)
+        strategy = Strategy(system, rtol, bool(min_norm), seed, rcond, memory, tick)
         answer = strategy.solve(method, M, wants_factor=bool(se))
         residual = system.b - system.A._forward(answer.x)
         errors = standard_errors(strategy, answer, residual) if se else None
@@ -204,8 +203,9 @@ def _backward_error(system: System, answer: Answer, residual: Array) -> float:
     A, X, damp, tiny = system.A, answer.x, system.damp, 1e-300
     anorm = A._frobenius()
     anorm = max(probe(A, checks.generator(None)).frobenius if anorm is None else anorm, damp, tiny)
-    whitened = system.S._forward(residual) if answer.residual is None else answer.residual
-    pull = system.S._backward(whitened)
+    pull = residual if answer.residual is None else answer.residual
+    if system.S.root is not None:
+        pull = system.S._backward(system.S._forward(pull) if answer.residual is None else pull)
     size = np.maximum(np.hypot(A._norms(pull), damp * column_norms(X)), tiny)
     gradient = A._backward(pull / size) - damp * (damp * X / size)
     if answer.reaction is not None:

@@ -38,6 +38,7 @@ class Run:
         x0: Array | None,
         probes: Array,
         start: Callable[[Problem], Method] = lsqr.start,
+        btol: float = 0.0,
     ) -> None:
         self.K, self.probes, self.k, self.itn = K, probes, b.shape[1], 0
         if x0 is not None:
@@ -46,7 +47,7 @@ class Run:
         method = start(self.problem)
         self._is_cg = method.name != "lsmr"
         self._calls, self.space, self.status = method.calls, method.space, method.space.status
-        limits = 0.0, 0.0, 0.0, 2**62, float(np.finfo(float).eps), 0.0
+        limits = 0.0, btol, 0.0, 2**62, float(np.finfo(float).eps), 0.0
         self._judge = partial(stopping.judge, self.status, self.space.control[X_SQUARES], *limits)
 
     @property
@@ -117,13 +118,8 @@ class Prober:
         dtype: Any,
         rng: np.random.Generator,
     ) -> None:
-        self._K, self._scale, self._feasible, self._dtype, self._rng = (
-            K,
-            scale[:, None],
-            feasible,
-            dtype,
-            rng,
-        )
+        self._K, self._scale, self._feasible = K, scale[:, None], feasible
+        self._dtype, self._rng = dtype, rng
         self._units = np.where(self._scale > 0, self._scale, np.inf)
 
     def draw(self, count: int) -> Array:
@@ -138,9 +134,10 @@ class Prober:
     def is_recovered(self, run: Run) -> bool:
         return bool(self.sizes(self.clean(run.leftovers())).max() < RECOVERED)
 
-    def exhaust(self, M: Any, probes: Array, limit: int) -> tuple[Array, int]:
+    def exhaust(self, M: Any, probes: Array, limit: int, btol: float = 0.0) -> tuple[Array, int]:
         """Return what no iteration can recover of these probes, and the iterations taken."""
-        run = Run(self._K, M, np.zeros((self._K.shape[0], 0), self._dtype), None, plain(probes))
+        nothing = np.zeros((self._K.shape[0], 0), self._dtype)
+        run = Run(self._K, M, nothing, None, plain(probes), btol=btol)
         run.advance(limit)
         return self.clean(run.leftovers()), run.itn
 

@@ -5,7 +5,6 @@ import numpy as np
 from .._compiled.jit import Array
 from .._compiled.vectors import column_norms
 from .._direct.pinv import pinv
-from .._operators.convert import materialized
 from .strategy import Strategy
 from .system import Answer
 from .variances import deviations
@@ -28,7 +27,7 @@ def standard_errors(strategy: Strategy, answer: Answer, residual: Array) -> Arra
     freedom = system.A._total(system.S.observations()) + n * bool(system.damp)
     freedom -= min(n, system.A._row_count()) if rank is None else rank
     if (B := system.B) is not None:
-        freedom += pinv(B if B._entry_count() is not None else materialized(B), min_norm=False).rank
+        freedom += pinv(B, min_norm=False).rank
     misfit = np.hypot(
         system.A._norms(system.S._forward(residual)), system.damp * column_norms(answer.x)
     )

@@ -5,14 +5,14 @@ from collections.abc import Iterator
 from typing import Any, NamedTuple
 
 import numpy as np
-import scipy.sparse as sp
 
 from .._compiled.jit import Array, plain
 from .._direct.pinv import pinv
 from .._factor import drivers
+from .._factor.analyses import Analyses
 from .._factor.factor import EPS, default_rcond
-from .._factor.gram import order_gram
-from .._factor.ordering import check_ordering
+from .._factor.graph import Graph, star_graph
+from .._factor.ordering import analyse, check_ordering, fixed_order
 from .._factor.qr import QRPlan
 from .._factor.rows import Rows, reciprocal
 from .._factor.tree import elimination_tree
@@ -60,10 +60,9 @@ class StreamingQR:
         A = as_operator(A)
         n = A.shape[1]
         check_ordering(ordering, n)
-        needs_graph = isinstance(ordering, str) and ordering != "natural"
-        gram = scaled_gram(A, 0.0, "StreamingQR")[0] if needs_graph else sp.csr_array((n, n))
-        self._order, self._is_vector = order_gram(gram, ordering), np.ndim(b) < 2
-        del gram
+        if (order := fixed_order(ordering, n)) is None:
+            order = analyse(Graph.of(scaled_gram(A, 0.0, "StreamingQR")[0]), ordering).requested
+        self._order, self._is_vector = order, np.ndim(b) < 2
         self._part: _Part | None = None
         self._data_type: np.dtype[Any] = A.dtype
         self._dtype: np.dtype[Any] = A.dtype
@@ -96,7 +95,7 @@ class StreamingQR:
         assert self._part is not None
         n, (A, sides, scaling) = self._order.size, _prepare([self._part])
         rcond = default_rcond((self.observations, n), self._data_type)
-        factor = drivers.qr(A, drivers.Analyses(self._order), rcond, rhs=sides, scaling=scaling)
+        factor = drivers.qr(A, Analyses(self._order), rcond, rhs=sides, scaling=scaling)
         R = _export(factor.R, factor.dependent, factor.order, factor.scale)
         top = plain(factor.rhs[factor.pivot_rows]).view(self._part.sides.dtype)
         return R.to_scipy(), top, factor.order if R.m == n else "auto"
@@ -149,11 +148,8 @@ def _prepare(parts: list[_Part]) -> tuple[Rows, Array, tuple[Array, Array]]:
 def _triangularize(parts: list[_Part], order: Array) -> _Part:
     """Reduce the parts to a triangle. Only rounding is dropped, since more rows may come."""
     A, sides, (scale, levels) = _prepare(parts)
-    columns = A.transposed()
-    tree = elimination_tree(A, columns, order)
-    factors = QRPlan(A, columns, tree).factor(
-        A, columns, scale, np.full(A.n, 4 * EPS), levels, rhs=sides
-    )
+    tree = elimination_tree(star_graph(A, order), order)
+    factors = QRPlan(A, tree).factor(A, scale, np.full(A.n, 4 * EPS), levels, rhs=sides)
     R = _export(factors.R, factors.dependent, tree.order, scale)
     dtype = np.result_type(sides.dtype, *(part.sides.dtype for part in parts))
     shrinkage = factors.levels[~factors.dependent] * reciprocal(R.scaled(scale).row_maxima())

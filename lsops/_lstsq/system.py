@@ -12,7 +12,7 @@ from .._direct.weights import Whitener, read_weights
 from .._operators import checks
 from .._operators.base import Operator
 from .._operators.composite import Product
-from .._operators.convert import as_operator
+from .._operators.convert import as_operator, materialized
 from .._operators.sparse import SparseMatrix
 
 
@@ -24,7 +24,7 @@ class System:
     b: Array
     damp: float
     S: Whitener
-    B: Operator | None
+    B: Operator | None  #: never matrix-free
     c: Array
     dtype: np.dtype[Any]  #: of the result
     prior: Array | None = None  #: a right-hand side for the rows ``damp·I``, when iterating
@@ -40,6 +40,7 @@ class System:
                 B, c = as_operator(constraints[0], "B"), constraints[1]
                 if B.shape[1] != n:
                     raise ValueError(f"B must have {n} columns like A, got shape {B.shape}")
+                B = materialized(B) if B._entry_count() is None else B
             sides = stack_sides(
                 checks.columns(b, "b", m, "rows of A"), c, 0 if B is None else B.shape[0]
             )

@@ -12,7 +12,6 @@ from .._errors import NumericalError
 from .._operators import checks
 from .._operators.convert import as_operator
 from .._operators.probing import gaussian
-from ..precond._costs import Costs
 from .strategy import Strategy
 from .system import System
 
@@ -108,15 +107,6 @@ def variances(
     return Variances(values, values * math.sqrt(2 / freedom), False, samples, freedom)
 
 
-def is_factor_affordable(system: System, strategy: Strategy, steps: float = _AFFORDABLE) -> bool:
-    """Say whether a factorization costs less than so many iterations."""
-    costs = Costs(system.weighted, system.damp, strategy.memory, is_wide=system.is_wide)
-    costs.analyses = strategy.analyses
-    if costs.direct() < steps * costs.iteration and not costs.is_analysed:
-        costs.analyse()
-    return costs.direct() < steps * costs.iteration
-
-
 def deviations(
     system: System,
     rng: np.random.Generator,
@@ -127,7 +117,7 @@ def deviations(
     """Return the roots of the variances, their degrees of freedom if sampled, and the rank."""
     blank = replace(system, b=0 * system.b[:, :1], c=0 * system.c[:, :1])
     strategy = Strategy(blank, 1e-8, True, rng, memory=memory)
-    if method == "exact" or (method == "auto" and is_factor_affordable(blank, strategy)):
+    if method == "exact" or (method == "auto" and strategy.can_afford_factor(_AFFORDABLE)):
         F = strategy.factorization()
         return F._deviations(), None, F.rank
 

@@ -8,6 +8,7 @@ import scipy.sparse as sp
 from .._compiled.jit import Array
 from .._factor import memory
 from .._factor.dense_rows import dense_rows
+from .._factor.graph import column_graph
 from .._factor.rows import reciprocal
 from .base import Operator
 from .convert import needs_entries
@@ -26,23 +27,26 @@ def stored_column_norms(A: Operator) -> Array | None:
 def scaled_gram(
     A: Operator, damp: float, needed_by: str, *, sparse_rows_only: bool = False
 ) -> tuple[Any, Array]:
-    """Return ``D(AᴴA + damp²I)D`` as a CSR array, and the D that gives it a unit diagonal."""
+    """Return ``D(AᴴA + damp²I)D`` as unsorted CSR, and the D that gives it a unit diagonal."""
     if (norms := stored_column_norms(A)) is None:
         raise needs_entries(needed_by)
-    scale, n = reciprocal(np.hypot(norms, damp)), A.shape[1]
-    parts = [sp.csr_array((n, n), dtype=np.promote_types(A.dtype, np.float64))]
+    norms, n = np.hypot(norms, damp), A.shape[1]
+    dtype, scale = np.promote_types(A.dtype, np.float64), reciprocal(norms)
+    parts: list[Any] = []
     with A._together():
         for rows in A._row_blocks() or ():
             if sparse_rows_only and (held := dense_rows(rows)).any():
                 rows = rows.selected(np.flatnonzero(~held))
             longest = float(rows.lengths().max(initial=0))
             advice = "a dense row fills it, so use M='diagonal' or M='sketch'"
-            memory.require(24 * max(longest**2, parts[0].nnz), "the normal matrix", advice)
-            scaled = rows.scaled(scale)
-            parts.append(scaled.adjoint().to_scipy() @ scaled.to_scipy())
+            memory.require(
+                24 * max(longest**2, parts[0].nnz if parts else 0), "the normal matrix", advice
+            )
+            graph = column_graph(rows, norms)
+            parts.append(graph._replace(diagonal=(scale * rows.column_norms()) ** 2).to_scipy())
             while len(parts) > 1 and 2 * parts[-1].nnz >= parts[-2].nnz:  # adds like sizes only
                 parts.append(parts.pop() + parts.pop())
-    gram = A._total(sum(parts[1:], parts[0]))
-    return (
-        gram + sp.diags_array((damp * scale) ** 2, shape=(n, n))
-    ).tocsr().sorted_indices(), scale
+    gram = A._total(sum(parts[1:], parts[0]) if parts else sp.csr_array((n, n)))
+    if damp:
+        gram = gram + sp.diags_array((damp * scale) ** 2, shape=(n, n), format="csr")
+    return gram.astype(dtype, copy=False), scale

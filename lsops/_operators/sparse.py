@@ -2,6 +2,7 @@
 
 import itertools
 import math
+from functools import cached_property
 from typing import Any
 
 import numpy as np
@@ -12,7 +13,7 @@ from .._compiled import threads
 from .._compiled.jit import Array, kernel, plain, unsigned
 from .._compiled.lanes import bind, load, real_dot, store, zero
 from .._compiled.loops import span
-from .._compiled.products import gather, scatter
+from .._compiled.products import add_row, gather, row_product, scatter
 from .._compiled.vectors import norm
 from .._factor.rows import Rows
 from . import checks
@@ -81,8 +82,12 @@ class SparseMatrix(Operator):
             A.sum_duplicates()
         return A
 
+    @cached_property
+    def _is_canonical(self) -> bool:
+        return _is_rising(self._indptr, self._indices)
+
     def _rows(self) -> Rows | None:
-        if not _is_canonical(self._indptr, self._indices):
+        if not self._is_canonical:
             return super()._rows()
         return Rows.from_arrays(self._indptr, self._indices, self._data, self.shape[1])
 
@@ -186,20 +191,15 @@ def _sweep_rows(
             store(z, j, load(z, j) + a.conjugate() * entry)
             store(z, k, load(z, k) + b.conjugate() * entry)
         else:
-            total = zero(v)
-            for p in span(start, stop):
-                total += data[p] * load(v, indices[p])
-            entry = gain * total - decay * load(u, i)
-            for p in span(start, stop):
-                j = indices[p]
-                store(z, j, load(z, j) + data[p].conjugate() * entry)
+            entry = gain * row_product(indices, data, start, stop, v) - decay * load(u, i)
+            add_row(indices, data, start, stop, entry, z)
         store(u, i, entry)
         squares += real_dot(entry, entry)
     store(out, 0, load(out, 0) + squares)
 
 
 @kernel
-def _is_canonical(indptr: Array, indices: Array) -> bool:
+def _is_rising(indptr: Array, indices: Array) -> bool:
     rising = True
     for i in range(indptr.size - 1):
         for p in span(indptr[i] + 1, indptr[i + 1]):

@@ -1,6 +1,6 @@
 """Algebraic multigrid on the normal matrix. PyAMG aggregates, and a kernel smooths."""
 
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 import scipy.sparse as sp
@@ -9,7 +9,9 @@ from scipy.sparse import csgraph
 from .._compiled import blas
 from .._compiled.jit import Array, kernel, plain
 from .._compiled.lanes import bind, load, store
-from .._compiled.loops import span
+from .._compiled.products import add_row, row_product
+from .._compiled.vectors import scale_rows
+from .._factor.graph import Graph
 from .._factor.rows import Rows, reciprocal
 from .._operators import checks
 from .._operators.convert import as_operator
@@ -52,7 +54,7 @@ def amg(A: Any, *, damp: float = 0.0, near_null: Any = None) -> NormalPreconditi
     A = as_operator(A)
     n = A.shape[1]
     gram, scale = scaled_gram(A, checks.nonnegative(damp, "damp"), "amg", sparse_rows_only=True)
-    gram = (gram + sp.diags_array(1 + _SHIFT - gram.diagonal(), shape=(n, n))).tocsr()
+    gram = gram + sp.diags_array(1 + _SHIFT - gram.diagonal(), shape=(n, n), format="csr")
     if near_null is None:
         candidates = _cancelling_signs(gram)[:, None]
     else:
@@ -67,7 +69,7 @@ def amg(A: Any, *, damp: float = 0.0, near_null: Any = None) -> NormalPreconditi
         if not 0 < P.shape[1] < 0.9 * P.shape[0]:
             break
         prolongators.append(P)
-        matrices.append((P.conj().T.tocsr() @ (matrices[-1] @ P)).sorted_indices())
+        matrices.append(P.conj(copy=False).T.tocsr() @ (matrices[-1] @ P))
     return _VCycle(matrices, prolongators, scale, A.dtype)
 
 
@@ -88,16 +90,17 @@ def _prolongator(G: Any, candidates: Array, *, is_finest: bool) -> tuple[Any, Ar
     aggregates = standard_aggregation(sp.csr_array(pattern, (G.shape[0] // k,) * 2))[0]
     tentative, coarse = fit_candidates(aggregates, candidates)
     tentative = sp.csr_array(tentative)
-    damping = sp.diags_array(_JACOBI * reciprocal(abs(G).sum(axis=1)))
-    return (tentative - damping @ (G @ tentative)).sorted_indices(), coarse
+    damping = _JACOBI * reciprocal(Rows.of(G).magnitudes().dot(np.ones((G.shape[0], 1)))[:, 0])
+    return tentative - Rows.of(G @ tentative).weighted(damping).to_scipy(), coarse
 
 
 def _cancelling_signs(gram: Any) -> Array:
     """Return unit numbers that make the couplings negative along a heaviest spanning forest."""
-    n, above = gram.shape[0], sp.triu(gram, 1, format="csr")
-    above.eliminate_zeros()
-    if (above.data == -abs(above.data)).all():
+    n = gram.shape[0]
+    if np.count_nonzero(gram.data != -abs(gram.data)) == n:  # the diagonal
         return np.ones(n)
+    above = sp.triu(gram, 1, format="csr")
+    above.eliminate_zeros()
     forest = csgraph.minimum_spanning_tree(-abs(above)).tocoo()
     roots = np.unique(csgraph.connected_components(forest, directed=False)[1], return_index=True)[1]
     ends = np.r_[forest.row, np.full(roots.size, n)], np.r_[forest.col, roots]
@@ -112,54 +115,63 @@ def _cancelling_signs(gram: Any) -> Array:
     return signs
 
 
+class _Level(NamedTuple):
+    matrix: Graph
+    reciprocals: Array  # of its diagonal
+    prolongator: Rows  # without columns on the last level
+
+
 class _VCycle(NormalPreconditioner):
     def __init__(
         self, matrices: list[Any], prolongators: list[Any], scale: Array, dtype: np.dtype[Any]
     ) -> None:
-        self._levels = [Rows.of(sp.csr_array(matrix)) for matrix in matrices]
-        self._reciprocals = [
-            1 / np.where((d := matrix.diagonal().real) > 0, d, np.inf) for matrix in matrices
-        ]
-        self._prolongators = [Rows.of(sp.csr_array(P)) for P in prolongators]
-        self._scale, self._coarsest = scale[:, None], None
-        if (
-            matrices[-1].shape[0] <= 2 * _COARSEST
-        ):  # else nothing would aggregate, and smoothing does
+        last = matrices[-1]
+        self._scale, self._coarsest, self._levels = scale, None, []
+        if last.shape[0] <= 2 * _COARSEST:
             with blas.suited_to(_COARSEST**3):
-                self._coarsest = np.linalg.pinv(matrices[-1].toarray(), 1e-14, hermitian=True)
-        nnz = sum(rows.data.size for rows in self._levels + self._prolongators)
+                self._coarsest = np.linalg.pinv(last.toarray(), 1e-14, hermitian=True)
+        else:  # nothing would aggregate, so smoothing will do
+            prolongators = [*prolongators, sp.csr_array((last.shape[0], 0), dtype=last.dtype)]
+        for matrix, P in zip(matrices, prolongators, strict=False):
+            graph = Graph.of(matrix)
+            reciprocals = 1 / np.where(graph.diagonal > 0, graph.diagonal, np.inf)
+            self._levels.append(_Level(graph, reciprocals, Rows.of(P)))
+        self._computed = last.dtype
+        nnz = sum(matrix.nnz for matrix in matrices + prolongators)
         super().__init__(dtype, scale.size, nnz, f"amg with {len(matrices)} levels")
 
     def _forward(self, X: Array) -> Array:
-        scaled = plain(self._scale * X, np.promote_types(X.dtype, self._levels[0].data.dtype))
-        return plain(self._scale * self._cycle(0, scaled), X.dtype)
+        B = scale_rows(self._scale, plain(X, np.promote_types(X.dtype, self._computed)))
+        return plain(scale_rows(self._scale, self._cycle(0, B)), X.dtype)
 
     def _cycle(self, depth: int, B: Array) -> Array:
-        is_last = depth == len(self._prolongators)
-        if is_last and self._coarsest is not None:
-            return np.einsum("ij,jk->ik", self._coarsest, B)
-        G, X = self._levels[depth], np.zeros_like(B)
-        bind(_gauss_seidel, (*G[:3], self._reciprocals[depth], False), B, X)()
-        if not is_last:
-            P = self._prolongators[depth]
-            X += P.dot(self._cycle(depth + 1, P.adjoint_dot(B - G.dot(X))))
-        bind(_gauss_seidel, (*G[:3], self._reciprocals[depth], True), B, X)()
+        if depth == len(self._levels):
+            return B if self._coarsest is None else np.einsum("ij,jk->ik", self._coarsest, B)
+        level, X = self._levels[depth], np.empty_like(B)
+        coarse = np.zeros((level.prolongator.n, B.shape[1]), B.dtype)
+        bind(_descend, level, B, X, coarse)()
+        bind(_ascend, level, B, X, plain(self._cycle(depth + 1, coarse)))()
         return X
 
 
 @kernel
-def _gauss_seidel(
-    indptr: Array,
-    indices: Array,
-    data: Array,
-    reciprocals: Array,
-    backward: bool,
-    b: Array,
-    x: Array,
-) -> None:
-    for turn in range(x.size):
-        i = x.size - 1 - turn if backward else turn
-        residual = load(b, i)
-        for p in span(indptr[i], indptr[i + 1]):
-            residual -= data[p] * load(x, indices[p])
-        store(x, i, load(x, i) + reciprocals[i] * residual)
+def _descend(G: Graph, reciprocals: Array, P: Rows, b: Array, x: Array, coarse: Array) -> None:
+    """Sweep forward from zero, and restrict the residual, which the upper triangle alone leaves."""
+    for i in range(x.size):
+        known = row_product(G.indices, G.values, G.indptr[i], G.middle[i], x)
+        store(x, i, reciprocals[i] * (load(b, i) - known))
+    for i in range(x.size):
+        residual = -1.0 * row_product(G.indices, G.values, G.middle[i], G.indptr[i + 1], x)
+        add_row(P.indices, P.data, P.indptr[i], P.indptr[i + 1], residual, coarse)
+
+
+@kernel
+def _ascend(G: Graph, reciprocals: Array, P: Rows, b: Array, x: Array, coarse: Array) -> None:
+    """Add the coarse correction, and sweep backward."""
+    for i in range(x.size):
+        store(
+            x, i, load(x, i) + row_product(P.indices, P.data, P.indptr[i], P.indptr[i + 1], coarse)
+        )
+    for i in range(x.size - 1, -1, -1):
+        others = row_product(G.indices, G.values, G.indptr[i], G.indptr[i + 1], x)
+        store(x, i, reciprocals[i] * (load(b, i) - others))

@@ -6,7 +6,8 @@ from typing import Any
 from .._operators import checks
 from .._operators.convert import as_operator
 from ._base import BUILDERS, NormalPreconditioner, Preconditioner, register
-from ._costs import Costs
+from ._cholesky import cholesky
+from ._costs import NEGLIGIBLE, Costs
 
 
 @register
@@ -38,8 +39,6 @@ def auto(A: Any, *, damp: float = 0.0) -> Preconditioner | NormalPreconditioner:
     # Many rows to a column usually mean a good condition; otherwise expect that of a 2-D grid.
     steps = 100 + 50 * math.sqrt(costs.n) * costs.n / max(costs.m, costs.n, 1)
     prices = {"diagonal": steps * costs.iteration} | costs.preconditioned(steps)
-    if costs.has_entries and costs.direct() < min(prices.values()):
-        if not costs.is_analysed:
-            costs.analyse()
-        prices["cholesky"] = costs.direct()
+    if costs.has_entries and costs.is_direct_within(max(min(prices.values()), NEGLIGIBLE)):
+        return cholesky(A, damp=damp)
     return BUILDERS[min(prices, key=prices.__getitem__)](A, damp=damp)

@@ -36,6 +36,15 @@ class AnyPreconditioner(Operator):
         """Return ``N @ Q`` for ``N ≈ (AᴴA + damp²I)⁻¹``, and ``qᴴNq`` for each column."""
         raise NotImplementedError
 
+    def _bind_normal(self, gain: float, Q: Array, V: Array, squares: Array) -> Callable[[], Any]:
+        """Return a function that fills V and `squares` likewise, for ``gain²·N``."""
+
+        def apply() -> None:
+            product, squares[0] = self._apply_normal(gain * Q)
+            np.multiply(product, gain, out=V)
+
+        return apply
+
     def _size(self, Q: Array, a_scale: float) -> float:
         """Return the largest ``sqrt(qᴴNq)`` without overflow, for a matrix of size 1/`a_scale`."""
         # N is likely to be of size 1 or a_scale², and neither overflows with this in between.

@@ -3,7 +3,8 @@
 from typing import Any
 
 from .._factor import drivers
-from .._factor.gram import gram_cholesky, order_gram
+from .._factor.analyses import Analyses
+from .._factor.gram import gram_cholesky
 from .._factor.ordering import check_ordering
 from .._operators import checks
 from .._operators.convert import as_operator
@@ -38,13 +39,12 @@ def cholesky(A: Any, *, damp: float = 0.0, ordering: Any = "auto") -> Preconditi
     >>> lsops.lsqr(A, b, M=lsops.precond.cholesky(A)).itn
     1
     """
-    if (A := as_operator(A))._is_streamed:
-        check_ordering(ordering, A.shape[1])
+    A = as_operator(A)
+    check_ordering(ordering, A.shape[1])
+    if A._is_streamed:
         gram, scale = scaled_gram(A, checks.nonnegative(damp, "damp"), "cholesky")
-        return Factored(
-            gram_cholesky(gram, scale, order_gram(gram, ordering)), None, A.dtype, "cholesky"
-        )
+        return Factored(gram_cholesky(gram, scale, ordering), None, A.dtype, "cholesky")
     rows, dtype, rcond = read(A, damp, "cholesky")
-    analyses = drivers.Analyses(ordering)
+    analyses = Analyses(ordering)
     factor, held = without_dense_rows(rows, lambda rows: drivers.cholesky(rows, analyses, rcond))
     return Factored(factor, held, dtype, "cholesky")

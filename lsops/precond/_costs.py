@@ -5,49 +5,141 @@ Costs are in nominal nanoseconds. Only their ratios matter, and no clock is ever
 
 import math
 from functools import cached_property
-from typing import Any
 
 import numpy as np
 
 from .._factor import memory
+from .._factor.analyses import Analyses
 from .._factor.dense import suits_dense
 from .._factor.dense_rows import dense_rows
-from .._factor.drivers import Analyses
-from .._factor.gram import analyse_gram, order_gram
+from .._factor.graph import Graph, widest_level
+from .._factor.ordering import analyse
 from .._factor.rows import Rows
 from .._factor.tree import Tree
 from .._operators.base import Operator
 from .._operators.gram import scaled_gram
 
-_FLOP = 1 / 25
+#: A cost at which the accuracy of a factorization is worth more than any saving.
+NEGLIGIBLE = 1e7
+_FLOP = 1 / 20
 _STREAMED_ENTRY = 6.0  # reading from storage, or waiting for other ranks
 _MATRIX_FREE_ENTRIES = 20  # for each row and column, where the truth is unknown
+_UNKNOWN_FILL = 4.0  # the allowance for it, as a multiple of the cost without any
+
+
+def is_trivial(A: Operator) -> bool:
+    """Say whether a factorization would cost next to nothing even if it filled in."""
+    n, entries = min(A.shape), A._entry_count()
+    if entries is None or A._is_streamed:
+        return False
+    return entries * (30 + n / 2) + n**3 / 3 * _FLOP + 20 * max(A.shape) < NEGLIGIBLE
 
 
 class Costs:
-    """Prices for the operator A, or for its adjoint's factorization if that `is_wide`."""
+    """Prices for the operator A, or for its adjoint's factorization if that `is_wide`.
+
+    The price of a factorization is known in three stages, each dearer to reach than the last:
+    from the lengths of the rows, from the graph of AᴴA, and from a count of the factor.
+    """
 
     def __init__(
-        self, A: Operator, damp: float, budget: float | None = None, *, is_wide: bool = False
+        self,
+        A: Operator,
+        damp: float,
+        budget: float | None = None,
+        analyses: Analyses | None = None,
+        *,
+        is_wide: bool = False,
     ) -> None:
         self._A, self._damp, self._is_wide, self._budget = A, damp, is_wide, budget
-        self.analyses = Analyses()
+        self._analyses = analyses or Analyses()
+        self._graph: Graph | None = None
         self._tree: Tree | None = None
         self.m, self.n = A._row_count(), A.shape[1]
-        self.rows = None if A._is_streamed else A._rows()
-        known = A._entry_count() if self.rows is None else self.rows.data.size
+        self._rows = None if A._is_streamed else A._rows()
+        known = A._entry_count() if self._rows is None else self._rows.data.size
         self.has_entries = known is not None
-        self.entries = _MATRIX_FREE_ENTRIES * (self.m + self.n) if known is None else known
+        self._entries = _MATRIX_FREE_ENTRIES * (self.m + self.n) if known is None else known
         #: One iteration with diagonal scaling.
-        self.iteration = (_STREAMED_ENTRY if A._is_streamed else 1.5) * (self.entries + self.m)
-        self.iteration += 12 * self.n + 25_000
+        self.iteration = (_STREAMED_ENTRY if A._is_streamed else 2.0) * (self._entries + self.m)
+        self.iteration += 8 * self.n + 25_000
+
+    @property
+    def ideal_steps(self) -> float:
+        """The iterations that a random matrix of this shape would take (Marchenko and Pastur)."""
+        aspect = max(self.m, self.n) / max(min(self.m, self.n), 1)
+        return math.log(1e9) / math.log(math.sqrt(max(aspect, 2.0)))
+
+    def is_direct_within(self, bar: float) -> bool:
+        """Say whether a Cholesky solve costs less, analysing for as long as it seems to."""
+        while self.direct() < bar:
+            if self._tree is not None or self._is_dense or not self.has_entries:
+                return True
+            self._learn()
+        return False
+
+    def direct(self) -> float:
+        """Return what is left to pay for a Cholesky solve, as far as it is known."""
+        m, n = self.m, min(self.m, self.n) if self._is_wide else self.n
+        if not self.has_entries:  # by forming the matrix, which only a small one allows
+            size = m * self.n
+            is_small = size <= 4_000_000 and not self._A._is_spread and self._fits(80 * size)
+            forming = min(m, self.n) * self.iteration / 2
+            return forming + size * (50 + n * _FLOP) if is_small else math.inf
+        if self._is_dense:
+            cost = 25 * self._entries + m * n * n * _FLOP
+            return cost if self._fits(40 * self._entries) else math.inf
+        if self._tree is not None:
+            return self._numeric(self._tree.nnz, self._tree.flops, n)
+        if self._graph is None:
+            edges = min(self._products, float(n) ** 2) / 2
+            hopeful = 10 * self._entries + 1.8 * self._products + 700 * n
+            hopeful += self._numeric(min(edges, self._entries), 4 * edges**2 / (3 * max(n, 1)), n)
+            return _UNKNOWN_FILL * hopeful if self._fits(12 * edges) else math.inf
+        edges = self._graph.indices.size / 2
+        hopeful = 700 * n + 100 * edges + self._numeric(edges, 0, n)
+        # In a mesh, a level is about as large as the separators are. Elsewhere it says little.
+        allowance = _UNKNOWN_FILL * (3 if self._widest_level < n / 10 else 1)
+        return min(hopeful + 5.0 * self._widest_level**3 * _FLOP, allowance * hopeful)
+
+    def preconditioned(self, steps: float) -> dict[str, float]:
+        """Return the cost with each preconditioner that applies, if scaling alone needs `steps`."""
+        n, entries, it, costs = self.n, self._entries, self.iteration, {}
+        if self.m > 4 * n and self._fits(100.0 * n * n):
+            forming = 30.0 * entries if self.has_entries else n * it / 2
+            costs["sketch"] = forming + 8.0 * n**3 * _FLOP + 45 * (it + 2.0 * n * n)
+        if not self.has_entries:
+            return costs
+        edges = min(self._products, float(n) ** 2)
+        size = min(edges / 2, 100.0 * n) + 10 * n
+        if self._fits(40 * size + (20 * edges if self._rows is None else 50 * entries)):
+            setup = 150 * entries + 10 * self._products + 400 * size
+            costs["ichol"] = setup + steps / 4 * (it + 5 * size)
+        if self._is_laplacian and self._fits(100 * edges):
+            costs["amg"] = 3e6 + 170 * edges + 30 * (it + 10 * edges)
+        return costs
+
+    def _numeric(self, size: float, flops: float, n: int) -> float:
+        """Return the cost of a factor with so many entries, and of a refined solve with it."""
+        if not self._fits(12 * size + (0 if self._rows is None else 50 * self._entries)):
+            return math.inf
+        return 6 * self.iteration + 200 * n + 25 * size + flops * _FLOP
+
+    def _learn(self) -> None:
+        if self._graph is None:
+            if self._rows is None:
+                self._graph = Graph.of(scaled_gram(self._A, 0.0, "analysis")[0])
+            else:
+                self._graph = self._analyses.gram(self._sparse, keep=True)[1]
+        elif self._rows is None:
+            self._tree = analyse(self._graph, "amd")
+        else:
+            self._tree = self._analyses.provisional(self._sparse, self._graph)
 
     def _fits(self, size: float) -> bool:
-        return (
-            (size < 2**25 or size < self._half_of_memory)
-            if self._budget is None
-            else size <= self._budget
-        )
+        if self._budget is not None:
+            return size <= self._budget
+        return size < 2**25 or size < self._half_of_memory
 
     @cached_property
     def _half_of_memory(self) -> float:
@@ -56,76 +148,30 @@ class Costs:
     @cached_property
     def _sparse(self) -> Rows:
         """The rows that a factorization would take."""
-        assert self.rows is not None
-        rows = self.rows.adjoint() if self._is_wide else self.rows
-        held = dense_rows(rows := rows.damped(self._damp))
+        assert self._rows is not None
+        rows = (self._rows.adjoint() if self._is_wide else self._rows).damped(self._damp)
+        held = dense_rows(rows)
         return rows.selected(np.flatnonzero(~held)) if held.any() else rows
+
+    @cached_property
+    def _is_dense(self) -> bool:
+        return self._rows is not None and suits_dense(self._sparse)
 
     @cached_property
     def _products(self) -> float:
         """The number of terms in AᴴA."""
-        if self.rows is None:
-            return self.entries**2 / max(self.m, 1)
+        if self._rows is None:
+            return self._entries**2 / max(self.m, 1)
         return float(np.square(self._sparse.lengths(), dtype=float).sum())
 
-    @property
-    def is_analysed(self) -> bool:
-        is_dense = self.rows is not None and suits_dense(self._sparse)
-        return self._tree is not None or is_dense or not self.has_entries
-
-    def analyse(self) -> None:
-        """Replace the guess in `direct` by a count."""
-        if self.rows is None:
-            gram = scaled_gram(self._A, 0.0, "analysis")[0]
-            self._tree = analyse_gram(gram, order_gram(gram))[2]
-        else:
-            self._tree = self.analyses.provisional(self._sparse)
-
-    def direct(self) -> float:
-        """Return the cost of a Cholesky solve: before `analyse`, a hopeful one."""
-        m, n = self.m, min(self.m, self.n) if self._is_wide else self.n
-        if not self.has_entries:  # by forming the matrix, which only a small one allows
-            is_small = (
-                m * self.n <= 4_000_000 and not self._A._is_spread and self._fits(80 * m * self.n)
-            )
-            return (
-                min(m, self.n) * self.iteration / 2 + m * self.n * (50 + n * _FLOP)
-                if is_small
-                else math.inf
-            )
-        if self.rows is not None and suits_dense(self._sparse):
-            return (
-                25 * self.entries + m * n * n * _FLOP if self._fits(40 * self.entries) else math.inf
-            )
-        edges = min(self._products, float(n) ** 2)
-        cost = 55 * self.entries + 1.2 * self._products + 5 * self.iteration
-        if self._tree is None:
-            size, flops = edges / 2, edges**2 / (3 * max(n, 1))
-            cost += 25 * self.entries + 1.5 * self._products + 1000 * n
-        else:
-            size, flops = self._tree.nnz, self._tree.flops
-        held = 0 if self.rows is None else 50 * self.entries
-        return cost + 25 * size + flops * _FLOP if self._fits(12 * size + held) else math.inf
-
-    def preconditioned(self, steps: float) -> dict[str, float]:
-        """Return the cost with each preconditioner that applies, if scaling alone needs `steps`."""
-        n, it, costs = self.n, self.iteration, {}
-        edges = min(self._products, float(n) ** 2) if self.has_entries else math.inf
-        if self.m > 4 * n and self._fits(100.0 * n * n):
-            forming = 30.0 * self.entries if self.has_entries else n * it / 2
-            costs["sketch"] = forming + 8.0 * n**3 * _FLOP + 45 * (it + 2.0 * n * n)
-        if self.has_entries:
-            size = min(edges / 2, 100.0 * n) + 10 * n
-            if self._fits(40 * size + (20 * edges if self.rows is None else 50 * self.entries)):
-                setup = 150 * self.entries + 10 * self._products + 400 * size
-                costs["ichol"] = setup + steps / 4 * (it + 5 * size)
-            if self._is_graph and self._fits(100 * edges):
-                costs["amg"] = 300 * edges + 30 * (it + 12 * edges)
-        return costs
+    @cached_property
+    def _widest_level(self) -> int:
+        assert self._graph is not None
+        return widest_level(self._graph)
 
     @cached_property
-    def _is_graph(self) -> Any:
+    def _is_laplacian(self) -> bool:
         """Whether nearly all rows join two unknowns, so that AᴴA is a Laplacian up to signs."""
-        if self.rows is None:
-            return self.entries <= 2 * self.m
-        return np.count_nonzero(self.rows.lengths() > 2) <= self.m // 100
+        if self._rows is None:
+            return self._entries <= 2 * self.m
+        return bool(np.count_nonzero(self._rows.lengths() > 2) <= self.m // 100)

@@ -1,6 +1,7 @@
 """Column scaling."""
 
 import math
+from collections.abc import Callable
 from typing import Any
 
 import numpy as np
@@ -8,7 +9,7 @@ import scipy.sparse as sp
 
 from .._compiled.jit import Array, plain, reduction
 from .._compiled.lanes import bind, load, real_dot, store, zero
-from .._compiled.vectors import column_norms
+from .._compiled.vectors import column_norms, scale_rows
 from .._factor.rows import reciprocal
 from .._operators import checks
 from .._operators.base import Operator
@@ -80,14 +81,12 @@ class Diagonal(Preconditioner):
         self._factors = plain(factors)
 
     def _forward(self, X: Array) -> Array:
-        return np.multiply(self._factors[:, None], X, out=np.empty_like(X))
+        return scale_rows(self._factors, X)
 
     _backward = _forward
 
-    def _apply_normal(self, Q: Array) -> tuple[Array, Array]:
-        V, squares = np.empty_like(Q), np.empty((1, Q.shape[1]))
-        bind(_scale_twice, (self._factors,), Q, V, squares)()
-        return V, squares[0]
+    def _bind_normal(self, gain: float, Q: Array, V: Array, squares: Array) -> Callable[[], Any]:
+        return bind(_scale_twice, (gain * self._factors,), Q, V, squares)
 
     def _entries(self) -> Any:
         return sp.diags_array(self._factors, shape=self.shape, format="csr")

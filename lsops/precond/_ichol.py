@@ -59,7 +59,7 @@ def ichol(A: Any, *, damp: float = 0.0, fill: int = 10, drop_tol: float = 0.0) -
         nonlocal shift
         scale = reciprocal(rows.column_norms())
         columns = rows.scaled(scale).transposed()
-        order = minimum_degree(column_graph(rows, columns, _longest_row_to_order_by(rows)))
+        order = minimum_degree(column_graph(_rows_to_order_by(rows)))
         ordered = columns.transposed(order)
         R, shift = incomplete_cholesky(ordered, ordered.transposed(), fill, drop_tol)
         return Factor(R, order, scale, columns.lengths()[order] == 0, R.nnz)
@@ -74,11 +74,12 @@ def ichol(A: Any, *, damp: float = 0.0, fill: int = 10, drop_tol: float = 0.0) -
     return P
 
 
-def _longest_row_to_order_by(A: Rows) -> int:
+def _rows_to_order_by(A: Rows) -> Rows:
     """Leave the longest rows out of the graph, so that it is no larger than A or the factor."""
     budget = max(4 * A.data.size, 2 * LONGEST_ROW * A.n)
     if budget >= A.n**2:
-        return A.n
+        return A
     counts = np.bincount(A.lengths(), minlength=1)
     edges = np.cumsum(counts * np.arange(counts.size, dtype=float) ** 2)
-    return int(np.searchsorted(edges, budget, side="right")) - 1
+    is_short = A.lengths() < np.searchsorted(edges, budget, side="right")
+    return A if is_short.all() else A.selected(np.flatnonzero(is_short))

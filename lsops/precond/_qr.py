@@ -3,6 +3,8 @@
 from typing import Any
 
 from .._factor import drivers
+from .._factor.analyses import Analyses
+from .._factor.ordering import check_ordering
 from ._base import Preconditioner, register
 from ._factored import Factored, read, without_dense_rows
 
@@ -33,6 +35,7 @@ def qr(A: Any, *, damp: float = 0.0, ordering: Any = "auto") -> Preconditioner:
     1
     """
     rows, dtype, rcond = read(A, damp, "qr")
-    analyses = drivers.Analyses(ordering)
+    check_ordering(ordering, rows.n)
+    analyses = Analyses(ordering)
     factor, held = without_dense_rows(rows, lambda rows: drivers.qr(rows, analyses, rcond))
     return Factored(factor, held, dtype, "qr")

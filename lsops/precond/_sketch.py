@@ -11,6 +11,7 @@ from .._compiled.jit import Array, kernel
 from .._compiled.loops import span
 from .._compiled.vectors import column_norms
 from .._factor import drivers, memory
+from .._factor.analyses import Analyses
 from .._factor.dense import dense_factor
 from .._factor.factor import default_rcond
 from .._factor.rows import Rows, reciprocal
@@ -71,7 +72,7 @@ def sketch(
     rcond = default_rcond(short.shape, A.dtype)
     if n == 0 or not (factor := dense_factor(R, scale)).sigma > 100 * rcond:
         factor = drivers.qr(
-            Rows.of(sp.csr_array(R)), drivers.Analyses("natural"), rcond, scaling=(np.ones(n), None)
+            Rows.of(sp.csr_array(R)), Analyses("natural"), rcond, scaling=(np.ones(n), None)
         )
         factor.scale = scale
     return Factored(factor, None, A.dtype, f"sketch of {_SIGNS * band} rows")

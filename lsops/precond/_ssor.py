@@ -7,6 +7,7 @@ import numpy as np
 from .._compiled.jit import Array, kernel
 from .._compiled.lanes import bind, load, store, zero
 from .._compiled.loops import span
+from .._compiled.vectors import scale_rows
 from .._factor.rows import Rows, reciprocal
 from .._operators import checks
 from .._operators.convert import as_operator, entries
@@ -52,15 +53,13 @@ class _Ssor(Preconditioner):
         super().__init__(
             dtype, scale.size, columns.data.size + scale.size, f"ssor(omega={omega:g})"
         )
-        self._columns, self._scale, self._omega = columns, scale[:, None], omega
+        self._columns, self._scale, self._omega = columns, scale, omega
 
     def _forward(self, X: Array) -> Array:
-        X = self._relax(X.copy(), descending=True)
-        X *= self._scale
-        return X
+        return scale_rows(self._scale, self._relax(X.copy(), descending=True))
 
     def _backward(self, Y: Array) -> Array:
-        return self._relax(np.multiply(self._scale, Y, out=np.empty_like(Y)), descending=False)
+        return self._relax(scale_rows(self._scale, Y), descending=False)
 
     def _relax(self, X: Array, descending: bool) -> Array:
         image = np.zeros((self._columns.n, X.shape[1]), X.dtype)
