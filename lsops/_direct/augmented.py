@@ -1,7 +1,6 @@
 """Hachtel's augmented system ``[αI A; Aᴴ 0]``, factored by SuperLU."""
 
 import math
-from dataclasses import replace
 from functools import cached_property
 from typing import Any
 
@@ -31,7 +30,7 @@ class Augmented(Core):
     method = "augmented"
 
     def __init__(self, T: Rows, options: Options) -> None:
-        self.T, self._options = T, replace(options, rhs=None)
+        self.T, self._options = T, options.without_rhs()
         norms = T.column_norms()
         self.scale, self._live, self._alpha = reciprocal(norms), norms > 0, 1.0
         try:

@@ -2,7 +2,6 @@
 
 from collections.abc import Callable
 from contextlib import suppress
-from dataclasses import replace
 
 import numpy as np
 
@@ -34,7 +33,7 @@ def build(T: Rows, options: Options, exact: Array | None = None) -> Core:
         kept = np.flatnonzero(~held)
         # The sparse rows alone may be far worse conditioned than T. Then all must be factored.
         with suppress(NumericalError):
-            base = _without_update(T.selected(kept), replace(options, rhs=None), exact[kept])
+            base = _without_update(T.selected(kept), options.without_rhs(), exact[kept])
             with blas.suited_to(float(T.n) * np.count_nonzero(held) ** 2):
                 return verified(Updated(base, kept, T, exact, options.rcond))
     return _without_update(T, options, exact)
@@ -56,9 +55,7 @@ def verified(core: Core) -> Core:
 
 def _without_update(T: Rows, options: Options, exact: Array) -> Core:
     if exact.any():
-        return Constrained(
-            T, exact, options.rcond, lambda rest: build(rest, replace(options, rhs=None))
-        )
+        return Constrained(T, exact, options.rcond, lambda rest: build(rest, options.without_rhs()))
     return METHODS[options.method](T, options)
 
 

@@ -1,6 +1,6 @@
 """What a method must supply, and the options that reach it."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 
 import numpy as np
@@ -23,6 +23,9 @@ class Options:
     keep_q: bool | None = None
     threshold: float = 0.1
     rhs: Array | None = None
+
+    def without_rhs(self) -> "Options":
+        return self if self.rhs is None else replace(self, rhs=None)
 
 
 class Core:

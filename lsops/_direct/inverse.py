@@ -45,7 +45,7 @@ class PseudoInverse(Operator):
     ) -> None:
         super().__init__(problem.dtype, (problem.A.n, problem.A.m + problem.B.m))
         self._problem, self._min_norm, self._workers = problem, min_norm, workers
-        self._options, self._is_wide = replace(options, rhs=None), problem.is_wide and core is None
+        self._options, self._is_wide = options.without_rhs(), problem.is_wide and core is None
         if core is None:
             with threads.using(workers):
                 core = self._factor(options)

@@ -44,8 +44,9 @@ def refine(
             R += dR
             X += dX
             change, size = measure(dR, dX), measure(R, X)
-            rate = np.maximum(np.maximum(change / previous, change / size), core.contraction)
-            settled |= (change <= EPS * size) | (rate * change <= target * size)
+            error = change / size
+            rate = np.maximum(np.maximum(change / previous, error), core.contraction)
+            settled |= (change <= EPS * size) | (rate * error <= target)
             if settled.all():
                 return R, X
             # The first corrections of r and x feed each other, and may not shrink at once.
@@ -59,11 +60,10 @@ def refine(
         allowed = _ACCEPTABLE * size[0] + EPS * data
         if (settled[0] | (change[0] <= allowed)).all():
             return R, X
-        error = np.max(change[0] / size[0])
     advice = "set damp or a larger rcond" if core.method == "qr" else "use method='qr'"
     raise NumericalError(
         f"method={core.method!r} cannot solve this problem accurately: refinement stopped with a "
-        f"relative error near {error:.0e}, as the matrix is too ill conditioned; {advice}"
+        f"relative error near {error[0].max():.0e}, as the matrix is too ill conditioned; {advice}"
     )
 
 

@@ -21,19 +21,11 @@ def suits_dense(A: Rows) -> bool:
 def dense_factor(R: Array, scale: Array) -> Factor:
     """Wrap an upper triangular array that has a real diagonal."""
     n = scale.size
-    ends = np.array([0, n])
-    nodes = Supernodes(
-        ends,
-        ends,
-        np.arange(n, dtype=np.uint32),
-        n * ends,
-        np.ones(1, np.int32),
-        np.zeros(n + 1, np.int32),
-    )
+    ends, order = np.array([0, n]), np.arange(n, dtype=np.int32)
+    parent, owner = np.ones(1, np.int32), np.zeros(n + 1, np.int32)
+    nodes = Supernodes(ends, ends, order.view(np.uint32), n * ends, parent, owner)
     triangle = BlockTriangle(nodes, plain(R).ravel())
-    factor = Factor(
-        triangle, np.arange(n, dtype=np.int32), scale, np.zeros(n, bool), n * (n + 1) // 2
-    )
+    factor = Factor(triangle, order, scale, np.zeros(n, bool), n * (n + 1) // 2)
     factor.sigma = estimate_sigma(factor, R.dtype) if R.diagonal().all() else 0.0
     return factor
 

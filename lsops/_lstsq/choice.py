@@ -31,6 +31,9 @@ class Choice:
         prices = self._costs.preconditioned(steps) if self._may_precondition else {}
         prices = {name: price for name, price in prices.items() if name not in self.spent}
         bar = min([steps * (self._step + 4 * stored), *prices.values()])
-        if DIRECT not in self.spent and self._costs.is_direct_within(max(bar, NEGLIGIBLE)):
-            return DIRECT
-        return next((name for name, price in prices.items() if price == bar), None)
+        route = next((name for name, price in prices.items() if price == bar), None)
+        if DIRECT in self.spent:
+            return route
+        if route is not None:  # any set-up costs more than a look at the graph
+            self._costs.examine(bar)
+        return DIRECT if self._costs.is_direct_within(max(bar, NEGLIGIBLE)) else route

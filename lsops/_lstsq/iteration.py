@@ -1,6 +1,5 @@
 """The iterative route: constraints by projection, a run for each preconditioner, and least norm."""
 
-import math
 from collections.abc import Callable
 from typing import Any
 
@@ -15,12 +14,12 @@ from .._operators.composite import Product, with_damping
 from .._operators.probing import check_adjoint
 from ..precond._diagonal import Diagonal, norms_of
 from .feasible import Feasible
+from .forecast import steps_to_go
 from .probe import Prober, Run
 from .system import Answer, System
 
 SOLVERS = {"lsqr": lsqr.start, "lsmr": lsmr.start, "cgls": cgls.start}
 _NULL = 50  # units of rounding within which ‖Ke‖/‖e‖ counts as zero
-_MOST_SLOWING = 6.0
 _HARVESTS = (4, 16, 64)
 
 
@@ -70,14 +69,14 @@ class Iteration:
             run.advance(1 if self.K._is_streamed else 4 + run.itn // 32)
             self.itn += run.itn - before
             self._tick(run.itn - before)
-            if (run.bounds() <= self._rtol).all():
+            excess = run.bounds().max(initial=0) / self._rtol
+            if excess <= 1:
                 is_recovered = self._prober.is_recovered(run)
                 if is_recovered or not run.is_running[-1]:
                     break
                 run.settle(self._rtol)
-                continue
             trail.append((run.itn, float(run.status["rnorm"][-1])))
-            if run.itn >= 8 and run.is_running[-1] and gives_up(_steps_to_go(trail, self._rtol)):
+            if run.itn >= 8 and run.is_running[-1] and gives_up(steps_to_go(trail, excess)):
                 self.x = run.solutions()
                 return None
         self.x = run.solutions()
@@ -158,18 +157,3 @@ class Iteration:
                 rank = x.shape[0] - int(self._empty.sum()) - basis.shape[1]
                 return x - basis @ np.linalg.lstsq(basis, x, rcond=0)[0], rank
         return x, None
-
-
-def _steps_to_go(trail: list[tuple[int, float]], rtol: float) -> float:
-    """Extend the fall of the probe's residual over the later half of the run."""
-    quarter, half, last = (trail[len(trail) // 4], trail[len(trail) // 2], trail[-1])
-    if half == last or last[1] <= 0:
-        return 0.0
-    rate, slowing = _rate(half, last), 1.0
-    if 0 < quarter[0] < half[0]:  # a rate that has fallen will go on falling
-        slowing = min(max(_rate(quarter, half) / rate, 1.0) ** 2, _MOST_SLOWING)
-    return slowing * max(math.log(last[1] / (trail[0][1] * rtol / 100)), 1.0) / rate
-
-
-def _rate(earlier: tuple[int, float], later: tuple[int, float]) -> float:
-    return math.log(max(earlier[1] / later[1], 1 + 1e-9)) / (later[0] - earlier[0])

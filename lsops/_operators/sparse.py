@@ -20,8 +20,8 @@ from . import checks
 from .base import DECAY, GAIN, SQUARES, Operator, Sweep
 from .sliced import sliced_sweep
 
-# Waking a thread costs about as much as multiplying by this many entries.
-_ENTRIES_PER_THREAD = 60_000
+# Multiplying by this many entries takes a few times as long as waking a thread.
+_ENTRIES_PER_THREAD = 200_000
 # Slicing pays for a matrix that fits in the cache, once a solve has shown that it will be long.
 _SLICED_ENTRIES, _SLICED_AFTER = range(6_000, 300_000), 12
 
@@ -103,7 +103,7 @@ class SparseMatrix(Operator):
     def _shares(self, k: int, *, scatters: bool) -> list[tuple[slice, tuple[Array, ...]]]:
         """Split the rows evenly among threads; return each share's rows and CSR arrays."""
         (m, n), nnz = self.shape, self._data.size
-        count = (nnz + m) * min(k, 4) // _ENTRIES_PER_THREAD
+        count = (nnz + m) * min((k + 1) // 2, 4) // _ENTRIES_PER_THREAD
         if scatters:  # each thread then fills a vector of its own, which has to be added in
             count = min(count, (nnz + m) // (2 * n + 1))
         cuts = [0, m]
@@ -183,8 +183,11 @@ def _sweep_rows(
 ) -> None:
     """Finish each entry of u and scatter it back while its row is still in the cache."""
     gain, decay, squares = load(control, GAIN), load(control, DECAY), zero(control)
-    for i in range(u.size):
-        start, stop = indptr[i], indptr[i + 1]
+    # Short rows that share a column would each wait for the last, so two halves take turns.
+    half = u.size // 2 if indptr[u.size] - indptr[0] <= 2 * u.size else 0
+    for turn in range(u.size):
+        i = np.uint64(turn // 2 + turn % 2 * half if turn < 2 * half else turn)
+        start, stop = indptr[i], indptr[i + np.uint64(1)]
         if stop - start == 2:  # differences and two-way designs, where loops would cost double
             j, k, a, b = indices[start], indices[start + 1], data[start], data[start + 1]
             entry = gain * (a * load(v, j) + b * load(v, k)) - decay * load(u, i)

@@ -78,6 +78,12 @@ class Costs:
             self._learn()
         return False
 
+    def examine(self, bar: float) -> None:
+        """Build the graph, if a factorization without fill would cost less than `bar`."""
+        is_unseen = self._graph is None and self.has_entries and not self._is_dense
+        if is_unseen and self.direct() < _UNKNOWN_FILL * bar:
+            self._learn()
+
     def direct(self) -> float:
         """Return what is left to pay for a Cholesky solve, as far as it is known."""
         m, n = self.m, min(self.m, self.n) if self._is_wide else self.n
@@ -113,7 +119,7 @@ class Costs:
         edges = min(self._products, float(n) ** 2)
         size = min(edges / 2, 100.0 * n) + 10 * n
         if self._fits(40 * size + (20 * edges if self._rows is None else 50 * entries)):
-            setup = 150 * entries + 10 * self._products + 400 * size
+            setup = 100 * entries + 35 * self._products + 300 * size
             costs["ichol"] = setup + steps / 4 * (it + 5 * size)
         if self._is_laplacian and self._fits(100 * edges):
             costs["amg"] = 3e6 + 170 * edges + 30 * (it + 10 * edges)
