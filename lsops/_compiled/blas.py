@@ -107,4 +107,4 @@ def suited_to(flops: float) -> AbstractContextManager[None]:
     """Keep BLAS from threading work so modest that waking its threads would cost more."""
     if flops < 1e5:  # it starts none by itself
         return nullcontext()
-    return limited(threads.available() if flops > 5e8 else 1)
+    return limited(threads.available() if flops > 3e9 else 1)

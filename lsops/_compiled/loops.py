@@ -46,7 +46,10 @@ def _advance(context: Any, builder: Any, signature: Any, args: Any, result: Any)
     index = builder.load(state.cursor)
     result.set_valid(builder.icmp_unsigned("<", index, state.stop))
     result.yield_(index)
-    builder.store(builder.add(index, index.type(1)), state.cursor)
+    # Passing it through no instructions hides the count of steps, which LLVM needs to unroll.
+    nothing = ir.InlineAsm(ir.FunctionType(index.type, [index.type]), "", "=r,0")
+    following = builder.add(index, index.type(1))
+    builder.store(builder.call(nothing, [following], attrs=("readnone", "nounwind")), state.cursor)
 
 
 @intrinsic

@@ -20,6 +20,7 @@ from .system import Answer, System
 
 SOLVERS = {"lsqr": lsqr.start, "lsmr": lsmr.start, "cgls": cgls.start}
 _NULL = 50  # units of rounding within which ‖Ke‖/‖e‖ counts as zero
+_DEAR_ENTRIES = 1_000_000
 _HARVESTS = (4, 16, 64)
 
 
@@ -57,6 +58,8 @@ class Iteration:
         self._prober = Prober(
             self.K, self.scaling._factors * ~self._empty, self._feasible, dtype, rng
         )
+        #: Whether a step costs so much more than a look at its progress that each gets one.
+        self._is_dear = A._is_streamed or (A._entry_count() or 0) > _DEAR_ENTRIES
         self.x: Array | None = None
         self.itn, self.limit = 0, 2000 + 10 * min(A._row_count(), n, 10_000)
 
@@ -66,7 +69,7 @@ class Iteration:
         trail, is_recovered = [(0, float(run.status["rnorm"][-1]))], False
         while run.is_running.any() and run.itn < self.limit:
             before = run.itn
-            run.advance(1 if self.K._is_streamed else 4 + run.itn // 32)
+            run.advance(1 if self._is_dear else 4 + run.itn // 32)
             self.itn += run.itn - before
             self._tick(run.itn - before)
             excess = run.bounds().max(initial=0) / self._rtol

@@ -98,7 +98,7 @@ class Costs:
         if self._tree is not None:
             return self._numeric(self._tree.nnz, self._tree.flops, n)
         if self._graph is None:
-            edges = min(self._products, float(n) ** 2) / 2
+            edges = min(self._products / 4, float(n) ** 2) / 2  # terms often fall together
             hopeful = 10 * self._entries + 1.8 * self._products + 700 * n
             hopeful += self._numeric(min(edges, self._entries), 4 * edges**2 / (3 * max(n, 1)), n)
             return _UNKNOWN_FILL * hopeful if self._fits(12 * edges) else math.inf
