@@ -8,6 +8,7 @@ from common import CHOSEN, ROOT, Table, geometric_mean, problems, stored_names
 
 import lsops
 
+ROUNDS = 3
 RIVALS = (
     peers.scaled_lsmr,
     peers.cholmod,
@@ -26,16 +27,22 @@ def least_norm(A: Any, b: Any) -> Any:
     return lsops.lstsq(A, b).x
 
 
-def fastest_peer(problem: Any, ours: float) -> tuple[float, str]:
+def fastest_peer(problem: Any, ours: float) -> Any:
     """Try each peer for a little longer than the best so far, and again patiently if none ends."""
-    best = math.inf, "none"
+    best, fastest = math.inf, RIVALS[0]
     for patience in (0.5 + 5 * ours, peers.PATIENCE):
         for rival in RIVALS:
-            time = peers.seconds(rival, problem, min(patience, 0.3 + 1.5 * best[0]))
-            best = (time, rival.__name__) if time < best[0] else best
-        if best[0] < math.inf:
+            time = peers.seconds(rival, problem, min(patience, 0.3 + 1.5 * best))
+            best, fastest = (time, rival) if time < best else (best, fastest)
+        if best < math.inf:
             break
-    return best
+    return fastest
+
+
+def side_by_side(solvers: list[Any], problem: Any) -> list[float]:
+    """Return each one's best time over rounds in which they take turns."""
+    rounds = [[peers.seconds(solver, problem) for solver in solvers] for _ in range(ROUNDS)]
+    return [min(times) for times in zip(*rounds, strict=True)]
 
 
 def chart(rows: list[tuple[str, float, float]]) -> None:
@@ -58,15 +65,16 @@ def main() -> None:
     table, rows = Table("lstsq", "problem", *titles), []
     for name, problem in problems():
         result = lsops.lstsq(*problem[:2], min_norm=False)  # the children inherit its kernels
-        ours, extra = peers.seconds(any_minimiser, problem), ""
-        if result.rank != min(problem.A.shape):
-            extra = f"{peers.seconds(least_norm, problem) / ours - 1:.0%}"
-        theirs, rival = fastest_peer(problem, ours)
+        rival = fastest_peer(problem, peers.seconds(any_minimiser, problem))
+        solvers = [rival, any_minimiser] + [least_norm] * (result.rank != min(problem.A.shape))
+        theirs, ours, *slower = side_by_side(solvers, problem)
+        extra = f"{slower[0] / ours - 1:.0%}" if slower else ""
         rows.append((name, theirs, ours))
-        table.row(name, rival, 1000 * theirs, 1000 * ours, theirs / ours, result.method, extra)
+        cells = 1000 * theirs, 1000 * ours, theirs / ours, result.method, extra
+        table.row(name, rival.__name__, *cells)
     mean = geometric_mean([theirs / ours for _, theirs, ours in rows])
     table.row("**geometric mean**", "", "", "", mean, "", "")
-    tiny = peers.seconds(least_norm, lsops.gallery.paige_saunders(100, 10))
+    (tiny,) = side_by_side([least_norm], lsops.gallery.paige_saunders(100, 10))
     table.publish(f"A dense 100×10 problem takes {1000 * tiny:.2f} ms.")
     if not CHOSEN and stored_names():
         chart(rows)

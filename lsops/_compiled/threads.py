@@ -8,7 +8,7 @@ import os
 import threading
 from collections import deque
 from collections.abc import Callable, Iterator, Sequence
-from contextlib import contextmanager
+from contextlib import AbstractContextManager, contextmanager, nullcontext
 from contextvars import ContextVar
 from queue import SimpleQueue
 from typing import Any
@@ -31,12 +31,13 @@ def available() -> int:
     return min(_cores(), int(limit)) if limit.isdigit() and int(limit) > 0 else _cores()
 
 
-@contextmanager
-def using(workers: int | None) -> Iterator[None]:
+def using(workers: int | None) -> AbstractContextManager[None]:
     """Apply a ``workers=`` argument to all that runs inside; negatives count back from all."""
-    if workers is None:
-        yield
-        return
+    return nullcontext() if workers is None else _limited(workers)
+
+
+@contextmanager
+def _limited(workers: int) -> Iterator[None]:
     try:
         count = operator.index(workers)
     except TypeError:

@@ -82,8 +82,9 @@ class Problem:
     def tall(self) -> tuple[Rows, Array]:
         """Return ``T = [SA; damp·I; B]``, and the mask of its constraints."""
         T = self.equations().damped(self.unit * self.damp)
-        if self.B.m:
-            T = Rows.stacked(T, self.B.weighted(self.constraint_units))
+        if not self.B.m:
+            return T, np.zeros(T.m, bool)
+        T = Rows.stacked(T, self.B.weighted(self.constraint_units))
         return T, np.arange(T.m) >= T.m - self.B.m
 
     def wide(self) -> Rows:

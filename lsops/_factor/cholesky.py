@@ -4,7 +4,6 @@ A block of R in C order is, to BLAS, a block of a lower triangular factor in For
 """
 
 import math
-from collections.abc import Callable
 from typing import NamedTuple
 
 import numpy as np
@@ -49,7 +48,7 @@ class CholeskyPlan:
         memory.require_for_factor(size, tree.nnz)
         self.nodes = fill_patterns(tree, nodes)
         self.updates, self.flops = _list_updates(self.nodes)
-        self._largest = int((nodes.offsets[1:] - nodes.offsets[:-1]).max(initial=0))
+        self._largest = _largest_block(nodes.offsets)
 
     def factor(self, gram: Graph, negligible: Array) -> tuple[BlockTriangle, Array]:
         """Return R, and which of its columns depend on earlier ones.
@@ -60,7 +59,7 @@ class CholeskyPlan:
         values, dependent = np.zeros(nodes.offsets[-1], dtype), np.zeros(n, np.bool_)
         number = inverse(order).view(np.uint32)
 
-        def make_worker(halted: Array) -> Callable[[int, Array], None]:
+        def make_worker(halted: Array) -> schedule.Worker:
             local, places = np.empty((2, n), np.uint32)
             work = _Workspace(local, places, np.empty(self._largest, dtype), np.zeros(1, np.int64))
             shared = gram, order, number, nodes, self.updates, negligible, values, dependent
@@ -71,11 +70,20 @@ class CholeskyPlan:
 
 
 def _list_updates(nodes: Supernodes) -> tuple[_Updates, Array]:
+    """Return the updates, and the work on each block."""
     target, source, start = np.empty((3, nodes.indices.size), np.int32)
-    flops = _BLOCK_OVERHEAD + nodes.widths().astype(float) ** 2 * nodes.heights()
+    flops = np.zeros(nodes.parent.size)
     count = _find_updates(nodes, target, source, start, flops)
-    indptr, order = group(target[:count], nodes.parent.size)
-    return _Updates(indptr, source[order], start[order]), flops
+    indptr, order = group(target[:count], flops.size)
+    return _Updates(indptr, source.take(order), start.take(order)), flops
+
+
+@kernel
+def _largest_block(offsets: Array) -> int:
+    largest = 0
+    for s in range(offsets.size - 1):
+        largest = max(largest, offsets[s + 1] - offsets[s])
+    return largest
 
 
 @kernel
@@ -83,15 +91,15 @@ def _find_updates(
     nodes: Supernodes, target: Array, source: Array, start: Array, flops: Array
 ) -> int:
     count = 0
-    for s in range(nodes.parent.size):
-        width, columns = nodes.first[s + 1] - nodes.first[s], nodes.indices[nodes.indptr[s] :]
-        height = nodes.indptr[s + 1] - nodes.indptr[s]
-        for t in range(width, height):
+    for s in range(flops.size):
+        width, height = nodes.first[s + 1] - nodes.first[s], nodes.indptr[s + 1] - nodes.indptr[s]
+        columns, previous = tail(nodes.indices, nodes.indptr[s]), s
+        flops[s] += _BLOCK_OVERHEAD + width * width * height
+        for t in span(width, height):
             owner = nodes.owner[columns[t]]
-            flops[owner] += (2 * width + _SCATTER_COST) * (height - t)
-            if owner != nodes.owner[columns[t - 1]]:
-                target[count], source[count], start[count] = owner, s, t
-                count += 1
+            flops[owner] += (2 * width + _SCATTER_COST) * (height - np.int64(t))
+            target[count], source[count], start[count] = owner, s, t
+            count, previous = count + (owner != previous), owner
     return count
 
 

@@ -32,7 +32,7 @@ class Residuals:
             F, G, R, X = (
                 np.stack([Z.real, Z.imag], 1).reshape(-1, Z.shape[1]) for Z in (F, G, R, X)
             )
-        F, G, errors = F.copy(), G.copy(), np.zeros_like(G)
+        F, G, errors = F.copy(), G.copy(), np.zeros(G.shape)
         bind(_subtract, self._arrays, F, G, errors, R, X)()
         G += errors
         return (F[::2] + 1j * F[1::2], G[::2] + 1j * G[1::2]) if self._is_complex else (F, G)

@@ -10,7 +10,7 @@ from .rows import Rows, reciprocal
 from .supernodal import BlockTriangle
 from .supernodes import Supernodes
 
-_SMALL, _CHUNK = 20_000, 2_000_000  # entries
+_SMALL, _CHUNK = 5_000, 2_000_000  # entries
 
 
 def suits_dense(A: Rows) -> bool:

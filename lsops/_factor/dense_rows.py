@@ -14,7 +14,7 @@ _UPDATE_COST = 4  # in entries of the factor, for each held row and each column
 def dense_rows(A: Rows) -> Array:
     """Return a mask of the rows whose removal would shrink AᴴA by far more than they cost."""
     lengths, held = A.lengths(), np.zeros(A.m, bool)
-    long = np.flatnonzero(lengths > max(_SHORTEST, 3 * math.sqrt(A.n)))
+    (long,) = (lengths > int(max(_SHORTEST, 3 * math.sqrt(A.n)))).nonzero()
     if not long.size:
         return held
     long = long[np.argsort(-lengths[long], kind="stable")[: min(_MOST, A.n // 10)]]

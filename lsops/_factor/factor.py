@@ -129,9 +129,12 @@ def reveal_rank(
     )
 
 
-def _half_step(factor: Factor, X: Array, adjoint: bool) -> Array:
-    """Apply the inverse, or its adjoint, of R's independent part with its rows made level."""
-    X = plain(X * 1e-100)  # leaves room for growth beyond the range of a double
+def _half_step(factor: Factor, X: Array, adjoint: bool) -> tuple[Array, float]:
+    """Apply the inverse, or its adjoint, of R's independent part with its rows made level.
+
+    Return 1e-100 of the result, which leaves room for growth beyond a double, and its norm.
+    """
+    X = plain(X * 1e-100)
     if adjoint:
         X = factor.R.solve_adjoint(X)
     if factor.levels is not None:
@@ -139,15 +142,15 @@ def _half_step(factor: Factor, X: Array, adjoint: bool) -> Array:
     factor.independent(X)
     if not adjoint:
         X = factor.independent(factor.R.solve(X))
-    if not np.isfinite(X).all():
+    if not (size := norm(X)) < math.inf:
         raise NumericalError("the triangular factor is singular beyond repair; set damp")
-    return X
+    return X, size
 
 
 def estimate_sigma(factor: Factor, dtype: np.dtype[Any]) -> float:
     """Bound the least singular value from above, by a step of inverse iteration."""
-    Y = _half_step(factor, noise(factor.order.size, 1, dtype), adjoint=True)
-    return 1e-100 / norm(_half_step(factor, Y / norm(Y), adjoint=False))
+    Y, size = _half_step(factor, noise(factor.order.size, 1, dtype), adjoint=True)
+    return 1e-100 / _half_step(factor, Y / size, adjoint=False)[1]
 
 
 def _least_singular(factor: Factor, dtype: np.dtype[Any], k: int) -> tuple[Array, Array]:
@@ -155,9 +158,9 @@ def _least_singular(factor: Factor, dtype: np.dtype[Any], k: int) -> tuple[Array
     X = noise(factor.order.size, k, dtype)
     with blas.suited_to(X.size * k):
         for _ in range(3):
-            Y = np.linalg.qr(_half_step(factor, X, adjoint=True))[0]
+            Y = np.linalg.qr(_half_step(factor, X, adjoint=True)[0])[0]
             X, inverses, _ = np.linalg.svd(
-                _half_step(factor, Y, adjoint=False), full_matrices=False
+                _half_step(factor, Y, adjoint=False)[0], full_matrices=False
             )
     resolved = inverses > 1e-10 * inverses[0]  # the rest are lost in the rounding of the first
     return 1e-100 / inverses[resolved], X[:, resolved]

@@ -5,7 +5,6 @@ left over. Its triangle gives the supernode's rows of R, and the rest waits for 
 front with many rows takes them a batch at a time, so that it is never much larger than square.
 """
 
-from collections.abc import Callable
 from typing import NamedTuple
 
 import numpy as np
@@ -133,7 +132,7 @@ class QRPlan:
         segments: list[list[Reflectors]] = [[] for _ in range(len(plan.branches) + 1)]
         kept_entries = [0]
 
-        def make_worker(halted: Array) -> Callable[[int, Array], None]:
+        def make_worker(halted: Array) -> schedule.Worker:
             shared = nodes, self.shape, waiting, negligible, elsewhere, stiff, output
 
             def worker(number: int, fronts: Array) -> None:

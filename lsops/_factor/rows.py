@@ -143,13 +143,15 @@ class Rows(NamedTuple):
 
 def reciprocal(norms: Array) -> Array:
     """Return the factors that scale vectors of these norms to 1; zero vectors are left alone."""
-    return 1 / np.maximum(norms + (norms == 0), 1e-300)
+    factors = np.array(norms, float)
+    _invert(factors)
+    return factors
 
 
 def inverse(order: Array) -> Array:
     """Return the inverse of a permutation."""
     position = np.empty(order.size, np.int32)
-    position[order] = np.arange(order.size, dtype=np.int32)
+    _number(plain(order, np.int32), position)
     return position
 
 
@@ -158,6 +160,18 @@ def group(keys: Array, count: int) -> tuple[Array, Array]:
     starts, members = np.zeros(count + 2, np.int64), np.empty(keys.size, np.int32)
     _group(plain(keys, np.int32), starts, members)
     return starts[:-1], members
+
+
+@kernel
+def _invert(norms: Array) -> None:
+    for j in range(norms.size):
+        norms[j] = 1 / max(norms[j], 1e-300) if norms[j] > 0 else 1.0
+
+
+@kernel
+def _number(order: Array, position: Array) -> None:
+    for k in range(order.size):
+        position[order[k]] = k
 
 
 @kernel

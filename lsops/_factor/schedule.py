@@ -13,6 +13,9 @@ _FLOPS_UNTHREADED = 5e6  # work whose blocks are too small for BLAS to start its
 _FLOPS_UNHEARD = 1e9  # work that may pass before Ctrl-C is heard
 
 
+Worker = Callable[[int, Array], None]
+
+
 class Schedule(NamedTuple):
     """Lists of supernodes. The branches are independent, and the trunk needs them all."""
 
@@ -40,15 +43,16 @@ def divide(parent: Array, flops: Array) -> Schedule:
     return Schedule(branches, everything[~is_low[:-1]], branch_flops, total - branch_flops)
 
 
-def execute(
-    schedule: Schedule, make_worker: Callable[[Array], Callable[[int, Array], None]]
-) -> None:
+def execute(schedule: Schedule, make_worker: Callable[[Array], Worker]) -> None:
     """Call workers with the number and the supernodes of each branch, and then of the trunk.
 
     `make_worker` gives each thread a worker with its own workspace. It gets a flag that is
     raised on Ctrl-C, and which kernels should poll.
     """
     halted = np.zeros(1, np.bool_)
+    if not schedule.branches and schedule.trunk_flops < _FLOPS_UNTHREADED:
+        make_worker(halted)(0, schedule.trunk)
+        return
     pending = iter(list(enumerate(schedule.branches)))
 
     def work_on_branches() -> None:
@@ -58,10 +62,6 @@ def execute(
 
     def work_on_trunk() -> None:
         make_worker(halted)(len(schedule.branches), schedule.trunk)
-
-    if not schedule.branches and schedule.trunk_flops < _FLOPS_UNTHREADED:
-        work_on_trunk()
-        return
 
     def run(tasks: list[Callable[[], None]], flops: float) -> None:
         threads.run(tasks, (lambda: halted.fill(True)) if flops > _FLOPS_UNHEARD else None)

@@ -7,8 +7,6 @@ For a block of rows J that reaches the later columns S, and ``U = R_JJ⁻¹R_JS`
 Z_SS lies in the pattern and is known already. BLAS sees each of these transposed.
 """
 
-from collections.abc import Callable
-
 import numpy as np
 
 from .._compiled.blas import ADJOINT, LOWER, PLAIN, RIGHT, gemm, trsm
@@ -32,7 +30,7 @@ def selected_inverse(R: BlockTriangle, dependent: Array) -> BlockTriangle:
     memory.require(needed, "selected inversion", "use lsops.variances with method='random'")
     Z = np.zeros_like(R.values)
 
-    def make_worker(halted: Array) -> Callable[[int, Array], None]:
+    def make_worker(halted: Array) -> schedule.Worker:
         work = (
             np.empty(sizes[0], R.dtype),
             np.empty(sizes[1], R.dtype),

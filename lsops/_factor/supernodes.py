@@ -34,11 +34,10 @@ class Supernodes(NamedTuple):
 def partition(tree: Tree, widest: int) -> Supernodes:
     """Size the supernodes, none wider than `widest`. `fill_patterns` finds their columns."""
     n = tree.order.size
-    first, indptr, offsets = np.zeros((3, n + 1), np.int64)
-    owner = np.empty(n + 1, np.int32)
-    count = owner[n] = _partition(tree.parent, tree.counts, widest, first, indptr, offsets, owner)
-    first, indptr, offsets = (array[: count + 1].copy() for array in (first, indptr, offsets))
-    parent = owner[tree.parent[first[1:] - 1]]
+    bounds, owner = np.zeros((3, n + 1), np.int64), np.empty(n + 1, np.int32)
+    count = owner[n] = _partition(tree.parent, tree.counts, widest, *bounds, owner)
+    first, indptr, offsets = bounds[:, : count + 1].copy()
+    parent = owner.take(tree.parent.take(first[1:] - 1))
     return Supernodes(first, indptr, np.empty(0, np.uint32), offsets, parent, owner)
 
 

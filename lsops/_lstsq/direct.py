@@ -5,7 +5,7 @@ from dataclasses import replace
 
 import numpy as np
 
-from .._compiled.vectors import column_norms
+from .._compiled.vectors import column_norms, scale_rows
 from .._direct.inverse import PseudoInverse
 from .._direct.pinv import read_options
 from .._direct.problem import Problem
@@ -65,7 +65,7 @@ def solve_direct(system: System, F: PseudoInverse, rtol: float) -> Answer:
         )
     sizes = np.maximum(sizes, 1e-300)
     # However exact x is, rounding it moves the fit by this much.
-    answer.fit_error = EPS * float((column_norms(norms[:, None] * X) / sizes).max())
+    answer.fit_error = EPS * float((column_norms(scale_rows(norms, X)) / sizes).max())
     if answer.fit_error > rtol:
         answer.doubt = (
             "x is so large that rounding it spoils the fit, as A is nearly singular; set damp"

@@ -34,7 +34,7 @@ class Iteration:
         min_norm: bool,
         solver: str,
         rng: np.random.Generator,
-        tick: Callable[[int], Any],
+        tick: Callable[[int], Any] | None,
     ) -> None:
         self._system, self._rtol, self._min_norm = system, rtol, min_norm
         self._solver, self._tick = solver, tick
@@ -71,7 +71,8 @@ class Iteration:
             before = run.itn
             run.advance(1 if self._is_dear else 4 + run.itn // 32)
             self.itn += run.itn - before
-            self._tick(run.itn - before)
+            if self._tick is not None:
+                self._tick(run.itn - before)
             excess = run.bounds().max(initial=0) / self._rtol
             if excess <= 1:
                 is_recovered = self._prober.is_recovered(run)

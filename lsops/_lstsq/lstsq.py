@@ -2,7 +2,7 @@
 
 import warnings
 from collections.abc import Callable, Iterator
-from contextlib import contextmanager
+from contextlib import contextmanager, nullcontext
 from dataclasses import dataclass
 from typing import Any
 
@@ -156,7 +156,7 @@ def lstsq(
             f"se={se}",
             f"memory={memory}",
         ]
-    with threads.using(workers), _progress(progress) as tick:
+    with threads.using(workers), _progress_bar() if progress else nullcontext(None) as tick:
         system = System.read(A, b, damp, weights, constraints)
         seed = None if rng is None else checks.generator(rng)
         strategy = Strategy(system, rtol, bool(min_norm), seed, rcond, memory, tick)
@@ -188,10 +188,7 @@ def lstsq(
 
 
 @contextmanager
-def _progress(is_shown: bool) -> Iterator[Callable[[int], Any]]:
-    if not is_shown:
-        yield lambda steps: None
-        return
+def _progress_bar() -> Iterator[Callable[[int], Any]]:
     from tqdm.auto import tqdm
 
     with tqdm(desc="lstsq", unit=" iterations") as bar:

@@ -36,7 +36,7 @@ class Strategy:
     seed: np.random.Generator | None = None
     rcond: float | None = None
     memory: float | None = None
-    tick: Callable[[int], Any] = lambda steps: None
+    tick: Callable[[int], Any] | None = None  #: hears of the iterations done
     analyses: Analyses = field(default_factory=Analyses)
     x0: Any = None
     log: list[str] = field(default_factory=list)
