@@ -32,13 +32,17 @@ def save(blocks: Any, folder: str) -> list[Path]:
     return paths
 
 
-def page_cache() -> float:
+def page_cache() -> list[float]:
+    """Return the relative cost with the files kept mapped, and mapped anew as large sets are."""
     A, b, _ = lsops.gallery.tall(scale=4)
     with tempfile.TemporaryDirectory() as folder:
         size = A.shape[0] // 8 + 1
-        blocks = lsops.RowBlocks(save((A[i * size : (i + 1) * size] for i in range(8)), folder))
-        in_memory, on_disk = race(partial(iterate, A, b), partial(iterate, blocks, b), budget=12)
-    return on_disk / in_memory
+        paths = save((A[i * size : (i + 1) * size] for i in range(8)), folder)
+        forms = A, lsops.RowBlocks(paths), lsops.RowBlocks(paths)
+        for source in forms[-1]._sources:
+            source.stays_mapped = False
+        in_memory, *on_disk = race(*(partial(iterate, form, b) for form in forms), budget=40)
+    return [time / in_memory for time in on_disk]
 
 
 def random_block(number: int) -> Any:
@@ -96,7 +100,9 @@ def child(*command: Any, threads: int) -> list[float]:
 
 def main() -> None:
     table = Table("large", "measure", "value")
-    table.row("an iteration on blocks in the page cache, relative to in memory", page_cache())
+    kept, remapped = page_cache()
+    table.row("an iteration on blocks in the page cache, relative to in memory", kept)
+    table.row("the same, with the files mapped anew in each pass", remapped)
     with tempfile.TemporaryDirectory() as folder:
         size = sum(path.stat().st_size for path in save(map(random_block, range(BLOCKS)), folder))
         seconds, error, peak = child(sys.executable, __file__, "capped", folder, threads=2)

@@ -27,6 +27,11 @@ class Source:
     def __init__(self, fetch: Callable[[], Any], name: str) -> None:
         self._fetch, self.name = fetch, name
 
+    @property
+    def is_at_hand(self) -> bool:
+        """Whether `load` will have nothing to read."""
+        return False
+
     def load(self) -> Operator:
         try:
             block = as_operator(self._fetch(), self.name)
@@ -50,6 +55,10 @@ class _Held(Source):
         if not self._checked._shares_memory(matrix):
             del self._checked  # to keep a converted copy would defeat the purpose
 
+    @property
+    def is_at_hand(self) -> bool:
+        return "_checked" in vars(self)
+
     def _get(self) -> Any:
         return self._matrix
 
@@ -68,6 +77,10 @@ class _File(Source):
 
     def __getstate__(self) -> dict[str, Any]:
         return vars(self) | {"_map": None}
+
+    @property
+    def is_at_hand(self) -> bool:
+        return self._map is not None
 
     def _read(self) -> Any:
         try:

@@ -87,6 +87,9 @@ class RowBlocks(Operator):
         super().__init__(np.result_type(*dtypes), (self._cuts[-1], self._shapes[0][1]))
 
     def _load_ahead(self) -> Iterator[Operator]:
+        if all(source.is_at_hand for source in self._sources):  # a reader would only take a core
+            yield from (source.load() for source in self._sources)
+            return
         with ThreadPoolExecutor(1, "lsops-read") as reader:
             pending = reader.submit(self._sources[0].load)
             for following in self._sources[1:]:
