@@ -213,7 +213,7 @@ class PseudoInverse(Operator):
     def _normal(self, G: Array, *, projects: bool = False) -> Array:
         solver, unit = self._solver, self._problem.unit
         if self._is_wide and not self._problem.damp:
-            (X,) = self._apply(lambda G: solver.least_norm(solver.least_squares(G)[1]), G)
+            (X,) = self._apply(solver.least_norm, self._apply(solver.least_squares, G)[1])
         else:
             (X,) = self._apply((self._tall.projecting if projects else self._tall).normal, G)
         return X * unit * unit

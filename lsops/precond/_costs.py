@@ -24,6 +24,7 @@ NEGLIGIBLE = 1e7
 _FLOP = 1 / 20
 _STREAMED_ENTRY = 6.0  # reading from storage, or waiting for other ranks
 _MATRIX_FREE_ENTRIES = 20  # for each row and column, where the truth is unknown
+_CACHED_VALUES = 1e6  # beyond which the vectors of an iteration come from main memory
 _UNKNOWN_FILL = 4.0  # the allowance for it, as a multiple of the cost without any
 
 
@@ -61,8 +62,9 @@ class Costs:
         self.has_entries = known is not None
         self._entries = _MATRIX_FREE_ENTRIES * (self.m + self.n) if known is None else known
         #: One iteration with diagonal scaling.
-        self.iteration = (_STREAMED_ENTRY if A._is_streamed else 2.0) * (self._entries + self.m)
-        self.iteration += 8 * self.n + 25_000
+        self.iteration = 25_000 + (_STREAMED_ENTRY if A._is_streamed else 2.0) * self._entries
+        vectors = self.m + 4 * self.n
+        self.iteration += vectors * (2 + 4 * min(vectors / _CACHED_VALUES, 1))
 
     @property
     def ideal_steps(self) -> float:
