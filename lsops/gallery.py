@@ -115,11 +115,8 @@ def panel(scale: float = 1.0, *, rng: Any = None) -> Problem:
 
 def tall(scale: float = 1.0, *, rng: Any = None) -> Problem:
     """Return 500,000 observations of ten among 2,000 features, in units from 1e-3 to 1e3."""
-    shape, units, rng = (
-        (_side(500_000, scale, 1), 10),
-        np.logspace(-3, 3, 2000),
-        checks.generator(rng),
-    )
+    shape, rng = (_side(500_000, scale, 1), 10), checks.generator(rng)
+    units = np.logspace(-3, 3, 2000)
     features = np.floor(units.size * rng.random(shape) ** 2).astype(int)
     A = _matrix(features, rng.normal(1, 0.1, shape) * units[features], units.size)
     lengths = sp.linalg.norm(A, axis=0)

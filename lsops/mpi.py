@@ -114,11 +114,8 @@ class _Distributed(Operator):
                 local()
             except Exception as error:
                 failure = error
-            message[: real.size], message[real.size : -1], message[-1] = (
-                real,
-                own[SQUARES],
-                failure is not None,
-            )
+            message[: real.size], message[real.size : -1] = real, own[SQUARES]
+            message[-1] = failure is not None
             self._comm.Allreduce(message, total)
             if total[-1]:
                 with self._together():

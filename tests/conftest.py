@@ -27,6 +27,13 @@ def rng():
 
 
 @pytest.fixture
+def eager_threads(monkeypatch):
+    """Let problems that are small enough to test go to several threads."""
+    monkeypatch.setattr("lsops._operators.sparse._ENTRIES_PER_THREAD", 20_000)
+    monkeypatch.setattr("lsops._factor.schedule._FLOPS_PER_THREAD", 1e7)
+
+
+@pytest.fixture
 def stored():
     """Load a stored problem as a dict with A, b, x and rank or se; skip if there is none."""
 

@@ -96,6 +96,26 @@ def test_generated_problems(name, memory):
     assert result.steps[-1] in repr(result)
 
 
+def test_route_suits_the_structure(rng):
+    scattered = sp.random_array((80_000, 4000), density=0.001, rng=rng)
+    mesh, cube = lsops.gallery.grid2d(scale=0.2).A, lsops.gallery.grid3d(scale=0.7).A
+    results = [lsops.lstsq(A, normal(rng, A.shape[0])) for A in (scattered, mesh, cube)]
+    assert [r.method for r in results] == ["lsqr with diagonal", "cholesky", "lsqr with amg"]
+    assert results[1].itn == 0
+    assert all(r.converged for r in results)
+
+
+@pytest.mark.parametrize("method", ["auto", "qr", "lu"])
+@pytest.mark.parametrize("gap", [0, 2e-14])
+def test_dropped_column_is_flagged_only_if_it_could_add_to_the_fit(method, gap, rng):
+    groups = np.eye(20)[rng.integers(0, 20, 3000)]
+    A, b = np.column_stack([groups, 1 + gap * normal(rng, 3000)]), normal(rng, 3000)
+    with warnings.catch_warnings(action="ignore", category=lsops.ConvergenceWarning):
+        result = lsops.lstsq(sp.csr_array(A), b, method=method)
+    assert (result.rank, result.converged) == (20, gap == 0)
+    assert fit_error(A, b, result.x, lapack(A, b)) < 1e-12
+
+
 def test_large_null_space_on_the_iterative_route(rng):
     A, b = deficient(rng, 300, 200, 100), normal(rng, 300)
     assert error(lsops.lstsq(A, b, M="diagonal", rtol=1e-11).x, lapack(A, b)) < 1e-9

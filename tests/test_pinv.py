@@ -159,7 +159,7 @@ def test_lu_answers_a_consistent_b_from_the_factors_alone(rng):
 
 @pytest.mark.parametrize(("method", "keep_q"), [("cholesky", None), ("qr", False), ("qr", True)])
 @pytest.mark.parametrize("name", ["grid3d", "tomography", "tall", "panel"])
-def test_large_fronts_and_threads(method, keep_q, name):
+def test_large_fronts_and_threads(method, keep_q, name, eager_threads):
     A, b, x = getattr(lsops.gallery, name)(scale={"tall": 0.01, "tomography": 0.02}.get(name, 0.08))
     A = A * (1 + 1j) if name == "tomography" else A
     first, second = (lsops.pinv(A, method=method, keep_q=keep_q, workers=3) @ b for _ in range(2))
@@ -195,6 +195,18 @@ def test_refactor_reuses_the_analysis(method, shape, rng, monkeypatch):
     assert error(F @ b, expected) < 1e-12
     with pytest.raises(ValueError, match="same sparsity pattern"):
         F.refactor(np.ones(shape))
+
+
+@methods
+@pytest.mark.parametrize("seed", range(10))
+def test_covariance_of_a_wide_matrix_with_an_empty_column(method, seed):
+    A = dense(deficient(np.random.default_rng(seed), 12, 18, 11, complex))
+    A[:, seed] = 0
+    inverse = np.linalg.pinv(A, 1e-12)
+    assert (
+        error(lsops.pinv(A, method=method).covariance(range(18)), inverse @ inverse.conj().T)
+        < 1e-10
+    )
 
 
 def test_null_space_too_large_to_store(rng):

@@ -10,6 +10,7 @@ import tracemalloc
 from concurrent.futures import ThreadPoolExecutor
 from pathlib import Path
 
+import joblib
 import numpy as np
 import pytest
 import scipy.sparse as sp
@@ -27,7 +28,7 @@ def python(program):
         [sys.executable, "-c", program],
         capture_output=True,
         text=True,
-        timeout=300,
+        timeout=900,
         check=True,
         env=env,
     ).stdout
@@ -41,7 +42,7 @@ def solve_twice(operator, P, F, b):
 
 @pytest.fixture(scope="module")
 def shared():
-    A, b, x = lsops.gallery.surface(scale=0.08)  # large enough to use the thread pool
+    A, b, x = lsops.gallery.surface(scale=0.15)  # large enough to use the thread pool
     arguments = lsops.operator(A), lsops.precond.ichol(A), lsops.pinv(A), b
     serial = solve_twice(*arguments)
     assert error(serial, np.tile(x, 3)) < 1e-4
@@ -63,6 +64,13 @@ def test_child_processes(shared, start):
     arguments, serial = shared
     with multiprocessing.get_context(start).Pool(1) as pool:
         assert_array_equal(pool.apply_async(solve_twice, arguments).get(200), serial)
+
+
+def test_joblib(shared):
+    arguments, serial = shared
+    # joblib maps large arrays read-only, and gives each worker fewer threads.
+    for x in joblib.Parallel(2)(joblib.delayed(solve_twice)(*arguments) for _ in range(2)):
+        assert error(x, serial) < 1e-9
 
 
 @pytest.mark.skipif(sys.platform == "win32", reason="needs POSIX signals")
@@ -113,6 +121,22 @@ kernels = [f for f in gc.get_objects() if isinstance(f, numba.core.dispatcher.Di
 print(len(kernels) > 50, sum(len(f.signatures) for f in kernels))
 """
     assert python(program).split() == ["True", "0"]
+
+
+def test_warmup_leaves_nothing_to_compile():
+    program = """
+import gc, numba, lsops, lsops._cli
+def compiled():
+    kind = numba.core.dispatcher.Dispatcher
+    kernels = [f for f in gc.get_objects() if isinstance(f, kind)]
+    return {(f.__name__, s) for f in kernels for s in f.signatures}
+status, before = lsops._cli.main(["warmup"]), compiled()
+for name in ("grid2d", "grid3d", "surface", "tomography", "panel", "tall"):
+    A, b, _ = getattr(lsops.gallery, name)(0.1)
+    lsops.lstsq(A, b, min_norm=False), lsops.lsqr(A, b, M="ichol")
+print(status, compiled() - before)
+"""
+    assert python(program).splitlines()[-1] == "0 set()"
 
 
 def test_works_where_nothing_is_writable():

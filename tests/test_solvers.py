@@ -213,7 +213,7 @@ def test_result_pickles(solve):
 
 
 @solvers
-def test_threads_repeat_their_bits(solve):
+def test_threads_repeat_their_bits(solve, eager_threads):
     A, b, x = lsops.gallery.surface(scale=0.1)
     first, second, serial = (solve(A, b, M="diagonal", workers=w, **TIGHT).x for w in (3, 3, 1))
     np.testing.assert_array_equal(first, second)

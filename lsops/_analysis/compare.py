@@ -7,6 +7,7 @@ from dataclasses import dataclass, field
 from typing import Any
 
 import numpy as np
+import scipy.sparse as sp
 
 from .._compiled import threads
 from .._compiled.jit import Array
@@ -95,11 +96,8 @@ def compare(
     >>> sorted(trial.call for trial in lsops.compare(A, b, only=["none", "qr"]))
     ['lsqr(A, b)', "lsqr(A, b, M='qr')", "pinv(A, method='qr') @ b"]
     """
-    A, damp, budget = (
-        as_operator(A),
-        checks.nonnegative(damp, "damp"),
-        checks.nonnegative(budget, "budget"),
-    )
+    A, damp = as_operator(A), checks.nonnegative(damp, "damp")
+    budget = checks.nonnegative(budget, "budget")
     b, tol = checks.columns(b, "b", A.shape[0], "rows of A"), checks.nonnegative(tol, "tol")
     if b.shape[1] != 1 or A._is_spread:
         raise ValueError("compare takes a single right-hand side, on a single process")
@@ -121,7 +119,8 @@ def _trials(
     prices = {name: ratio * costs.direct() for name, ratio in _RELATIVE_COST.items()}
     prices |= costs.preconditioned(0)
     prices.setdefault("sketch", costs.n**3 / 3)
-    sample = as_operator((np.eye(40, 20) + np.eye(40, 20, -1) + np.eye(40, 20, -7)).astype(A.dtype))
+    bands = np.eye(40, 20) + np.eye(40, 20, -1) + np.eye(40, 20, -7)
+    sample = as_operator(sp.csr_array(bands, dtype=A.dtype)), np.ones(40, b.dtype)
     for name in names:
         for is_direct in [False] * (name != "augmented") + [True] * (name in METHODS):
             argument = "" if name == "none" else f", M={name!r}"
@@ -131,16 +130,7 @@ def _trials(
             else:
                 try:
                     # A small problem first keeps compiling out of the times.
-                    _run(
-                        Trial(""),
-                        as_operator(sample._entries()),
-                        np.ones(40, b.dtype),
-                        damp,
-                        name,
-                        is_direct,
-                        tol,
-                        math.inf,
-                    )
+                    _run(Trial(""), *sample, damp, name, is_direct, tol, math.inf)
                     _run(trial, A, b, damp, name, is_direct, tol, budget)
                 except (TypeError, np.linalg.LinAlgError) as error:
                     trial.note = "failed: " + str(error).split(";")[0]
@@ -182,10 +172,8 @@ def _run(
             again = time.perf_counter()
             lsqr(A, b, damp, tol, tol, 0, 10**9, M=built)
             trial.solve = time.perf_counter() - again
-    trial.setup, trial.memory = (
-        ready - start,
-        0 if built is None else built.nnz * (A.dtype.itemsize + 4.0),
-    )
+    trial.setup = ready - start
+    trial.memory = 0 if built is None else built.nnz * (A.dtype.itemsize + 4.0)
 
 
 def _grade(trials: list[Trial], A: Operator, b: Array) -> None:

@@ -16,7 +16,7 @@ from .._operators import checks
 from .._operators.base import Operator
 from .._operators.composite import with_damping
 from .._operators.convert import as_operator
-from .._operators.probing import check_adjoint, gaussian
+from .._operators.probing import gaussian, require_adjoint
 
 
 def condest(
@@ -63,8 +63,7 @@ def condest(
         strategy = Strategy(system, 1e-8, True, rng)
         if method == "factor" or (method == "auto" and strategy.can_afford_factor(5 * iter_lim)):
             return strategy.factorization().cond()
-        if A._entry_count() is None and not A._is_spread:
-            check_adjoint(A)
+        require_adjoint(A)
         K = with_damping(A, system.damp)
         return _bidiagonal(
             K.H if K._row_count() < K.shape[1] and not K._is_streamed else K, iter_lim, rng

@@ -97,10 +97,8 @@ def irls(
     default = checks.choice(loss, "loss", _TUNING)
     tuning = default if tuning is None else checks.nonnegative(tuning, "tuning")
     scale = None if scale is None else checks.nonnegative(scale, "scale")
-    rtol, limit = (
-        checks.fraction(rtol, "rtol"),
-        500 if iter_lim is None else checks.count(iter_lim, "iter_lim"),
-    )
+    rtol = checks.fraction(rtol, "rtol")
+    limit = 500 if iter_lim is None else checks.count(iter_lim, "iter_lim")
     system = System.read(A, b, damp, None, None)
     if tuning == 0 or scale == 0:
         raise ValueError("tuning and scale must be positive")
@@ -198,27 +196,18 @@ def _interior_point(fit: _Fitter, rtol: float) -> Iterator[tuple[Array, Array, b
     )
     while True:
         objective = abs(residual).sum()
-        yield (
-            x,
-            weights / weights.max(initial=1e-300),
-            objective - y @ residual <= rtol * objective + 1e-14 * abs(fit.b).sum(),
-        )
+        is_optimal = objective - y @ residual <= rtol * objective + 1e-14 * abs(fit.b).sum()
+        yield x, weights / weights.max(initial=1e-300), is_optimal
         target = centring * (over @ (1 - y) + under @ (1 + y)) / (2 * y.size)
         weights = 1 / (over / (1 - y) + under / (1 + y))
         pull = residual - target * (1 / (1 - y) - 1 / (1 + y))
         dx = fit(weights, pull + y / weights)
         dy = weights * (pull - fit.A @ dx)
-        d_over, d_under = (
-            (target + over * dy) / (1 - y) - over,
-            (target - under * dy) / (1 + y) - under,
-        )
+        d_over = (target + over * dy) / (1 - y) - over
+        d_under = (target - under * dy) / (1 + y) - under
         primal, dual = _step((over, d_over), (under, d_under)), _step((1 - y, -dy), (1 + y, dy))
-        x, over, under, y = (
-            x + primal * dx,
-            over + primal * d_over,
-            under + primal * d_under,
-            y + dual * dy,
-        )
+        over, under = over + primal * d_over, under + primal * d_under
+        x, y = x + primal * dx, y + dual * dy
         residual, centring = fit.residual(x), max(0.03, (1 - min(primal, dual)) ** 2 / 2)
 
 

@@ -11,7 +11,7 @@ from .._compiled.jit import Array
 from .._errors import ConvergenceWarning
 from .._operators import checks
 from .._operators.convert import as_operator
-from .._operators.probing import check_adjoint
+from .._operators.probing import require_adjoint
 from .rules import RULES
 from .search import Search
 from .standard_form import StandardForm
@@ -124,26 +124,15 @@ def regularize(
         raise ValueError(f"b must be a single vector, got shape {b.shape}")
     rule, noise, damps = _read_choice(rule, noise, damps)
     rtol, iter_lim = checks.fraction(rtol, "rtol"), checks.count(iter_lim, "iter_lim")
-    if A._entry_count() is None and not A._is_spread:
-        check_adjoint(A)
+    memory = checks.nonnegative(memory, "memory", infinite=True)
+    require_adjoint(A)
     with threads.using(workers):
         form = None if L is None else StandardForm(A, L)
         K, side = (A, b) if form is None else (form, form.deflate(b))
         itemsize = 16 if "c" in (K.dtype.kind, b.dtype.kind) else 8
-        capacity = int(
-            min(
-                checks.nonnegative(memory, "memory", infinite=True) / itemsize / max(K.shape[1], 1),
-                iter_lim,
-            )
-        )
-        search = Search(
-            K,
-            side,
-            damps,
-            capacity,
-            0 if form is None else form.free,
-            checks.generator(rng) if rule == "gcv" else None,
-        )
+        capacity = int(min(memory / itemsize / max(K.shape[1], 1), iter_lim))
+        probes = checks.generator(rng) if rule == "gcv" else None
+        search = Search(K, side, damps, capacity, 0 if form is None else form.free, probes)
         path, chosen, trouble = search.run(rule, noise, rtol, iter_lim)
         X = search.solutions(path.damps)
         X = X if form is None else form.recover(X, b)

@@ -29,10 +29,8 @@ class Search:
     ) -> None:
         self._A, self._b, self._free, self._settled = A, b, free, 0
         self.process, self._probes = Bidiagonal(A, b, capacity, keeps_all=given is None), None
-        self._given, self._iterates = (
-            given,
-            None if given is None else DampedIterates(self.process, given),
-        )
+        self._given = given
+        self._iterates = None if given is None else DampedIterates(self.process, given)
         if rng is not None:  # a small problem has few degrees of freedom, and needs more probes
             count = 32 if (m := A._row_count()) <= 300 else 8 if m <= 2000 else 2
             self._probes = Bidiagonal(A, A._local_rng(rng).choice([-1.0, 1.0], (A.shape[0], count)))

@@ -9,7 +9,7 @@ from ..precond._base import BUILDERS
 
 def warm_up(dtype: type) -> Iterator[str]:
     """Compile for vectors of this type, yielding the name of each part when it is done."""
-    A, b, _ = gallery.surface(scale=0.1)
+    A, b, _ = gallery.surface(scale=0.15)
     A = A.astype(dtype)
     small, short, _ = gallery.surface(scale=0.005)
     small = small.astype(dtype)
@@ -29,6 +29,8 @@ def warm_up(dtype: type) -> Iterator[str]:
     yield "factorizations"
     for M in ("diagonal", "ichol", "amg"):
         lstsq(A, b, M=M)
+    lstsq(A, b)
+    lstsq(*(part.astype(dtype) for part in gallery.panel(scale=0.05)[:2]))
     lstsq(small[:20, :5].toarray(), short[:20])
     condest(small)
     regularize(small, short, damps=[1.0])

@@ -1,4 +1,4 @@
-"""Norms and inner products of the columns of a block.
+"""Norms, inner products and scalings of the columns of a block.
 
 They avoid BLAS, whose threads go on spinning after a call and slow the kernels that follow.
 """
@@ -87,3 +87,16 @@ def _scale_rows(factors: Array, x: Array, y: Array) -> None:
 def unit_scale(size: Array | float) -> Array:
     """Return the powers of two that bring sizes into [0.5, 1). Scaling by them is exact."""
     return np.ldexp(1.0, np.minimum(-np.frexp(size)[1], 1000))
+
+
+def reciprocal(norms: Array) -> Array:
+    """Return the factors that scale vectors of these norms to 1; zero vectors are left alone."""
+    factors = np.array(norms, float)
+    _invert(factors)
+    return factors
+
+
+@kernel
+def _invert(norms: Array) -> None:
+    for j in range(norms.size):
+        norms[j] = 1 / max(norms[j], 1e-300) if norms[j] > 0 else 1.0

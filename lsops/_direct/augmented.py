@@ -9,11 +9,11 @@ import scipy.sparse as sp
 from scipy.sparse.linalg import splu
 
 from .._compiled.jit import Array, plain
-from .._compiled.vectors import column_norms
+from .._compiled.vectors import column_norms, reciprocal
 from .._errors import NumericalError
 from .._factor import drivers, memory
 from .._factor.factor import EPS, Factor, noise
-from .._factor.rows import Rows, reciprocal
+from .._factor.rows import Rows
 from .core import Core, Options
 
 _WELL_CONDITIONED = 1e-5
@@ -40,11 +40,8 @@ class Augmented(Core):
         if not sigma > max(_WELL_CONDITIONED, 30 * options.rcond):
             vars(self).pop("_lu", None)
             factor = self._qr
-            self._live[factor.dependent_columns], self.scale, sigma = (
-                False,
-                factor.scale,
-                factor.sigma,
-            )
+            self._live[factor.dependent_columns] = False
+            self.scale, sigma = factor.scale, factor.sigma
             if factor.levels is not None:
                 self._alpha = sigma * factor.levels[~factor.dependent].min() / math.sqrt(2)
             elif sigma < _WELL_CONDITIONED:
@@ -80,9 +77,8 @@ class Augmented(Core):
         return drivers.qr(self.T, self._options.analyses, self._options.rcond)
 
     def __getstate__(self) -> dict[str, Any]:
-        return {
-            name: value for name, value in vars(self).items() if name != "_lu"
-        }  # it cannot pickle
+        """Leave out SuperLU's factors, which cannot be pickled."""
+        return {name: value for name, value in vars(self).items() if name != "_lu"}
 
     def _least_singular_value(self) -> float:
         if not self._live.any():

@@ -7,12 +7,12 @@ import numpy as np
 
 from .._compiled import blas
 from .._compiled.jit import Array
-from .._compiled.vectors import norm
+from .._compiled.vectors import norm, reciprocal
 from .._errors import NumericalError
 from .._factor.dense import dense_cholesky, suits_dense
 from .._factor.dense_rows import dense_rows
 from .._factor.factor import EPS, noise
-from .._factor.rows import Rows, reciprocal
+from .._factor.rows import Rows
 from .augmented import Augmented
 from .cholesky import cholesky_core
 from .constraints import Constrained

@@ -9,9 +9,10 @@ from collections.abc import Callable
 import numpy as np
 
 from .._compiled.jit import Array
+from .._compiled.vectors import reciprocal
 from .._factor.balance import balance, has_wide_range
 from .._factor.lu import eliminate
-from .._factor.rows import Rows, reciprocal
+from .._factor.rows import Rows
 from .core import Core
 
 # Along a chain of constraints, a loose threshold would let the basis grow exponentially.

@@ -82,11 +82,8 @@ class FactoredCore(Core):
 
     def __init__(self, method: str, T: Rows, factor: Factor, contraction: float) -> None:
         self.method, self.T, self.factor, self.contraction = method, T, factor, contraction
-        self.scale, self.dependent, self.nnz = (
-            factor.scale,
-            factor.dependent_columns,
-            factor.entries,
-        )
+        self.scale, self.dependent = factor.scale, factor.dependent_columns
+        self.nnz = factor.entries
 
     def triangular(self) -> tuple[Factor, Array]:
         return self.factor, np.empty(0, np.intp)

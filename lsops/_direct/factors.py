@@ -9,7 +9,8 @@ from .._compiled.jit import Array
 from .._factor.drivers import CholeskyFactor
 from .._factor.factor import Factor
 from .._factor.lu import Elimination
-from .._factor.rows import Rows, inverse
+from .._factor.rows import Rows
+from .._factor.sorting import inverse
 from .core import Core
 
 

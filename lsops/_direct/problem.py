@@ -7,9 +7,9 @@ from typing import Any
 import numpy as np
 
 from .._compiled.jit import Array
-from .._compiled.vectors import column_norms, norm, unit_scale
+from .._compiled.vectors import column_norms, norm, reciprocal, unit_scale
 from .._errors import ContradictionError
-from .._factor.rows import Rows, reciprocal
+from .._factor.rows import Rows
 from .._operators import checks
 from .._operators.convert import as_operator, entries
 from .weights import Whitener, read_weights

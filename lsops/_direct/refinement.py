@@ -5,10 +5,9 @@ from typing import Any
 import numpy as np
 
 from .._compiled.jit import Array
-from .._compiled.vectors import column_norms
+from .._compiled.vectors import column_norms, reciprocal
 from .._errors import NumericalError
 from .._factor.factor import EPS
-from .._factor.rows import reciprocal
 from .core import Core
 
 _MOST_STEPS = 60

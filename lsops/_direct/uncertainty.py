@@ -8,8 +8,9 @@ import scipy.sparse as sp
 from .._compiled.jit import Array, plain
 from .._compiled.vectors import column_norms, norm
 from .._factor.balance import ILL_CONDITIONED
-from .._factor.rows import Rows, inverse
+from .._factor.rows import Rows
 from .._factor.selected import quadratic_forms, selected_inverse
+from .._factor.sorting import inverse
 from .._factor.supernodal import BlockTriangle
 from .constraints import Constrained
 from .core import Core, FactoredCore

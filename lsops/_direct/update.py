@@ -13,10 +13,10 @@ import numpy as np
 import scipy.linalg
 
 from .._compiled.jit import Array, plain
-from .._compiled.vectors import column_norms
+from .._compiled.vectors import column_norms, reciprocal
 from .._factor import memory
 from .._factor.factor import Factor
-from .._factor.rows import Rows, reciprocal
+from .._factor.rows import Rows
 from .core import Core
 from .refinement import ALL, null_vectors, refine
 

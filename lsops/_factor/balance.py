@@ -6,8 +6,9 @@ from typing import TypeVar
 import numpy as np
 
 from .._compiled.jit import Array, kernel
+from .._compiled.vectors import reciprocal
 from .factor import Factor
-from .rows import Rows, reciprocal
+from .rows import Rows
 
 F = TypeVar("F", bound=Factor)
 

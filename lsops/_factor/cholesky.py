@@ -13,7 +13,7 @@ from .._compiled.jit import Array, kernel, step
 from .._compiled.loops import span, tail
 from . import memory, schedule
 from .graph import Graph
-from .rows import group, inverse
+from .sorting import group, inverse
 from .supernodal import BlockTriangle
 from .supernodes import Supernodes, fill_patterns, partition
 from .tree import Tree
@@ -118,8 +118,6 @@ def _factor_blocks(
     halted: Array,
 ) -> None:
     for s in blocks:
-        if halted[0]:
-            return
         first, stop = nodes.first[s], nodes.first[s + 1]
         block, height = tail(values, nodes.offsets[s]), nodes.indptr[s + 1] - nodes.indptr[s]
         columns = tail(nodes.indices, nodes.indptr[s])
@@ -128,6 +126,8 @@ def _factor_blocks(
         for j in range(first, stop):
             _assemble_row(gram, order[j], number, work.local, tail(block, (j - first) * height))
         for u in span(updates.indptr[s], updates.indptr[s + 1]):
+            if halted[0]:
+                return
             _subtract(nodes, values, updates.source[u], updates.start[u], s, work)
         _factor_block(
             block, stop - first, height, tail(negligible, first), tail(dependent, first), work

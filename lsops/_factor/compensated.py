@@ -15,15 +15,10 @@ class Residuals:
     def __init__(self, A: Rows, exact: Array) -> None:
         self._is_complex = A.data.dtype.kind == "c"
         if self._is_complex:  # each entry becomes the 2×2 real matrix that acts like it
-            blocks = A.data.real[:, None, None] * np.eye(2) + A.data.imag[:, None, None] * [
-                [0, -1],
-                [1, 0],
-            ]
-            A = Rows.of(
-                sp.bsr_array(
-                    (blocks, A.indices.astype(np.int64), A.indptr), (2 * A.m, 2 * A.n)
-                ).tocsr()
-            )
+            real, imag = A.data.real, A.data.imag
+            blocks = np.column_stack([real, -imag, imag, real]).reshape(-1, 2, 2)
+            arrays = blocks, A.indices.astype(np.int64), A.indptr
+            A = Rows.of(sp.bsr_array(arrays, (2 * A.m, 2 * A.n)).tocsr())
             exact = np.repeat(exact, 2)
         self._arrays = *A[:3], exact
 

@@ -5,8 +5,9 @@ import scipy.linalg
 
 from .._compiled import blas
 from .._compiled.jit import Array, plain
+from .._compiled.vectors import reciprocal
 from .factor import Factor, estimate_sigma
-from .rows import Rows, reciprocal
+from .rows import Rows
 from .supernodal import BlockTriangle
 from .supernodes import Supernodes
 

@@ -5,11 +5,12 @@ from dataclasses import dataclass
 import numpy as np
 
 from .._compiled.jit import Array
+from .._compiled.vectors import reciprocal
 from .analyses import Analyses
 from .balance import ILL_CONDITIONED, best_scaled
 from .factor import EPS, Factor, reveal_rank
 from .qr import Orthogonal
-from .rows import Rows, reciprocal
+from .rows import Rows
 from .tree import Tree
 
 

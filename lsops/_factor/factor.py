@@ -13,7 +13,8 @@ from .._compiled.jit import Array, kernel, plain
 from .._compiled.lanes import bind, load, store
 from .._compiled.vectors import column_norms, norm
 from .._errors import NumericalError
-from .rows import Rows, inverse
+from .rows import Rows
+from .sorting import inverse
 from .supernodal import BlockTriangle
 from .triangular import Triangle
 

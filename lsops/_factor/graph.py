@@ -7,8 +7,10 @@ import scipy.sparse as sp
 
 from .._compiled.jit import Array, kernel, step
 from .._compiled.loops import span
+from .._compiled.vectors import reciprocal
 from . import memory
-from .rows import WORK_PER_CALL, Rows, inverse, reciprocal
+from .rows import WORK_PER_CALL, Rows
+from .sorting import inverse
 
 
 class Graph(NamedTuple):

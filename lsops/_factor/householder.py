@@ -182,26 +182,11 @@ def _record(front: Front, top: int, rank: int, reach: int, kept: Reflectors, rhs
 
 
 @step
-def _reflect_block(front: Front, m: int, n: int, first: int, top: int, k: int, height: int) -> None:
-    V, T, rest, width = front.vectors, front.triangle, front.values[first * m + top :], n - first
-    larft(FORWARD, COLUMNWISE, height, k, V, height, front.taus, T, PANEL)
-    larfb(
-        LEFT,
-        ADJOINT,
-        FORWARD,
-        COLUMNWISE,
-        height,
-        width,
-        k,
-        V,
-        height,
-        T,
-        PANEL,
-        rest,
-        m,
-        front.scratch,
-        width,
-    )
+def _reflect_block(front: Front, m: int, n: int, first: int, top: int, k: int, h: int) -> None:
+    """Apply k reflectors, which span h rows from `top`, to the columns from `first` on."""
+    V, T, rest, w = front.vectors, front.triangle, front.values[first * m + top :], n - first
+    larft(FORWARD, COLUMNWISE, h, k, V, h, front.taus, T, PANEL)
+    larfb(LEFT, ADJOINT, FORWARD, COLUMNWISE, h, w, k, V, h, T, PANEL, rest, m, front.scratch, w)
 
 
 @kernel

@@ -5,6 +5,7 @@ from dataclasses import dataclass, field
 import numpy as np
 
 from .._compiled.jit import Array, plain
+from .._compiled.vectors import reciprocal
 from . import markowitz, memory
 from .balance import best_scaled
 from .factor import Factor, reveal_rank
@@ -20,7 +21,8 @@ from .markowitz import (
     Stored,
 )
 from .rook import rook_lu
-from .rows import Rows, inverse, reciprocal
+from .rows import Rows
+from .sorting import inverse
 from .triangular import Triangle
 
 

@@ -141,50 +141,6 @@ class Rows(NamedTuple):
         return largest * np.sqrt(squares)
 
 
-def reciprocal(norms: Array) -> Array:
-    """Return the factors that scale vectors of these norms to 1; zero vectors are left alone."""
-    factors = np.array(norms, float)
-    _invert(factors)
-    return factors
-
-
-def inverse(order: Array) -> Array:
-    """Return the inverse of a permutation."""
-    position = np.empty(order.size, np.int32)
-    _number(plain(order, np.int32), position)
-    return position
-
-
-def group(keys: Array, count: int) -> tuple[Array, Array]:
-    """Sort ``0, 1, ...`` stably by keys below `count`; return where each key starts, and them."""
-    starts, members = np.zeros(count + 2, np.int64), np.empty(keys.size, np.int32)
-    _group(plain(keys, np.int32), starts, members)
-    return starts[:-1], members
-
-
-@kernel
-def _invert(norms: Array) -> None:
-    for j in range(norms.size):
-        norms[j] = 1 / max(norms[j], 1e-300) if norms[j] > 0 else 1.0
-
-
-@kernel
-def _number(order: Array, position: Array) -> None:
-    for k in range(order.size):
-        position[order[k]] = k
-
-
-@kernel
-def _group(keys: Array, starts: Array, members: Array) -> None:
-    for key in keys:
-        starts[key + 2] += 1
-    for j in range(2, starts.size):
-        starts[j] += starts[j - 1]
-    for i, key in enumerate(keys):
-        members[starts[key + 1]] = i
-        starts[key + 1] += 1
-
-
 @kernel
 def _fill(A: Rows, array: Array) -> None:
     for i in range(array.shape[0]):

@@ -1,6 +1,39 @@
-"""Sorting and selection in place, for kernels. Numba's own allocate, and compile slowly."""
+"""Permutations, and sorting in place for kernels. Numba's own sorts allocate and compile slowly."""
 
-from .._compiled.jit import Array, step
+import numpy as np
+
+from .._compiled.jit import Array, kernel, plain, step
+
+
+def inverse(order: Array) -> Array:
+    """Return the inverse of a permutation."""
+    position = np.empty(order.size, np.int32)
+    _number(plain(order, np.int32), position)
+    return position
+
+
+def group(keys: Array, count: int) -> tuple[Array, Array]:
+    """Sort ``0, 1, ...`` stably by keys below `count`; return where each key starts, and them."""
+    starts, members = np.zeros(count + 2, np.int64), np.empty(keys.size, np.int32)
+    _group(plain(keys, np.int32), starts, members)
+    return starts[:-1], members
+
+
+@kernel
+def _number(order: Array, position: Array) -> None:
+    for k in range(order.size):
+        position[order[k]] = k
+
+
+@kernel
+def _group(keys: Array, starts: Array, members: Array) -> None:
+    for key in keys:
+        starts[key + 2] += 1
+    for j in range(2, starts.size):
+        starts[j] += starts[j - 1]
+    for i, key in enumerate(keys):
+        members[starts[key + 1]] = i
+        starts[key + 1] += 1
 
 
 @step

@@ -38,10 +38,8 @@ class DampedIterates:
     def __init__(self, process: Bidiagonal, damps: Array) -> None:
         self._process, self._damps = process, damps * process.problem.a_scale
         self._state = np.zeros((2, damps.size, process.problem.A.shape[1]), process.problem.dtype)
-        self._batch, self._waiting = (
-            np.empty_like(self._state[0], shape=(_BATCH, self._state.shape[2])),
-            0,
-        )
+        self._batch = np.empty((_BATCH, self._state.shape[2]), self._state.dtype)
+        self._waiting = 0
 
     def extend(self, steps: int) -> None:
         for v in self._process.vectors(steps):

@@ -6,12 +6,11 @@ from typing import Any
 import numpy as np
 
 from .._compiled.jit import Array, plain
-from .._compiled.vectors import column_norms
+from .._compiled.vectors import column_norms, reciprocal
 from .._factor.factor import EPS
-from .._factor.rows import reciprocal
 from .._krylov import cgls, lsmr, lsqr
 from .._operators.composite import Product, with_damping
-from .._operators.probing import check_adjoint
+from .._operators.probing import require_adjoint
 from ..precond._diagonal import Diagonal, norms_of
 from .feasible import Feasible
 from .forecast import steps_to_go
@@ -39,8 +38,7 @@ class Iteration:
         self._system, self._rtol, self._min_norm = system, rtol, min_norm
         self._solver, self._tick = solver, tick
         A, n, dtype = system.weighted, system.A.shape[1], system.b.dtype
-        if system.A._entry_count() is None and not system.A._is_spread:
-            check_adjoint(system.A)
+        require_adjoint(system.A)
         self.K, self._b = with_damping(A, system.damp), system.weighted_b
         if system.damp:
             prior = np.zeros((n, self._b.shape[1]), dtype) if system.prior is None else system.prior
@@ -97,9 +95,8 @@ class Iteration:
         else:
             leftover = self._polish(M, prober.clean(run.leftovers()))
             if not self._is_null(leftover):
-                hidden = column_norms(
-                    gradient * self.scaling._factors[:, None]
-                ) / prober.singular_value(leftover)
+                hidden = column_norms(self.scaling._forward(gradient))
+                hidden /= prober.singular_value(leftover)
                 bounds = np.maximum(bounds, np.minimum(hidden, self._residuals(run)))
                 doubt = "A has tiny singular values that the iteration cannot resolve; set damp"
             elif self._min_norm and M is not None:
@@ -110,11 +107,8 @@ class Iteration:
         if run.itn >= self.limit:
             doubt = f"{run.itn} iterations were not enough; set damp, or pass a better M"
         error = float(bounds.max(initial=0))
-        doubt = (
-            ""
-            if error <= self._rtol
-            else doubt or "rounding keeps the iteration from the tolerance"
-        )
+        doubt = doubt or "rounding keeps the iteration from the tolerance"
+        doubt = "" if error <= self._rtol else doubt
         method = f"{self._solver} with {label}" if label else self._solver
         return Answer(x, method, error, doubt, rank, self.itn, feasible=self._feasible)
 
@@ -132,20 +126,15 @@ class Iteration:
         return E
 
     def _is_null(self, E: Array) -> bool:
-        if not self._prober.singular_value(E) <= _NULL * max(
-            EPS, np.finfo(self._system.A.dtype).eps
-        ):
+        rounding = max(EPS, np.finfo(self._system.A.dtype).eps)
+        if not self._prober.singular_value(E) <= _NULL * rounding:
             return False
         if self.K._is_streamed or (rows := self._system.weighted._rows()) is None:
             return True
         # Beside very heavy rows, the light ones could be missed altogether and not show.
         weights = reciprocal(rows.scaled(self.scaling._factors).row_maxima())[:, None]
-        return bool(
-            (
-                abs(rows.dot(plain(E)) * weights).max(axis=0, initial=0)
-                <= 1e-7 * self._prober.sizes(E)
-            ).all()
-        )
+        misses = abs(rows.dot(plain(E)) * weights).max(axis=0, initial=0)
+        return bool((misses <= 1e-7 * self._prober.sizes(E)).all())
 
     def _least_norm(self, M: Any, x: Array) -> tuple[Array, int | None]:
         """Project out the null space, once more probes than it has dimensions have spanned it."""

@@ -93,15 +93,13 @@ class Run:
         """Return `bounds`, allowing for a fresh residual's disagreement, and the fresh gradient."""
         problem, status, k = self.problem, self.status[: self.k], self.k
         R = plain(problem.b[:, :k]).copy()
-        gradient = problem.a_scale * residual_sweep(
-            self.K, plain(self.space.X[:, :k]), R, problem.a_scale
-        )
+        X = plain(self.space.X[:, :k])
+        gradient = problem.a_scale * residual_sweep(self.K, X, R, problem.a_scale)
         arnorm = column_norms(gradient)
         if problem.M is not None:
             arnorm = np.sqrt(problem.M._apply_normal(self.space.p_scale * gradient)[1])
-        drift = np.maximum(arnorm - 1.01 * status["arnorm"], 0) * math.sqrt(
-            self.status["inverse_squares"].max()
-        )
+        inverse_norm = math.sqrt(self.status["inverse_squares"].max())
+        drift = inverse_norm * np.maximum(arnorm - 1.01 * status["arnorm"], 0)
         bnorm = np.maximum(status["bnorm"], 1e-300)
         bounds = np.minimum(self.bounds() + drift / bnorm, self.K._norms(R) / bnorm)
         return bounds, gradient / problem.a_scale / bnorm

@@ -195,10 +195,8 @@ class Strategy:
                 self.log.append(failure := str(error))
         if fallback is None:
             fallback = replace(self, rcond=max(1e-10, 100 * (self.rcond or 0)))._direct("qr")
-            fallback.fit_error, fallback.doubt = (
-                math.inf,
-                f"small singular values were dropped, because {failure}",
-            )
+            fallback.fit_error = math.inf
+            fallback.doubt = f"small singular values were dropped, because {failure}"
         return fallback
 
 

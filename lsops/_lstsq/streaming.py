@@ -7,6 +7,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from .._compiled.jit import Array, plain
+from .._compiled.vectors import reciprocal
 from .._direct.pinv import pinv
 from .._factor import drivers
 from .._factor.analyses import Analyses
@@ -14,7 +15,7 @@ from .._factor.factor import EPS, default_rcond
 from .._factor.graph import Graph, star_graph
 from .._factor.ordering import analyse, check_ordering, fixed_order
 from .._factor.qr import QRPlan
-from .._factor.rows import Rows, reciprocal
+from .._factor.rows import Rows
 from .._factor.tree import elimination_tree
 from .._operators import checks
 from .._operators.base import Operator

@@ -6,10 +6,10 @@ import numpy as np
 import scipy.sparse as sp
 
 from .._compiled.jit import Array
+from .._compiled.vectors import reciprocal
 from .._factor import memory
 from .._factor.dense_rows import dense_rows
 from .._factor.graph import column_graph
-from .._factor.rows import reciprocal
 from .base import Operator
 from .convert import needs_entries
 

@@ -55,6 +55,12 @@ def check_adjoint(A: Any, *, rtol: float | None = None, rng: Any = None) -> floa
     return mismatch
 
 
+def require_adjoint(A: Operator) -> None:
+    """Check a matrix-free operator. One over ranks was checked when it was made."""
+    if A._entry_count() is None and not A._is_spread:
+        check_adjoint(A)
+
+
 def adjoint_tolerance(A: Operator) -> float:
     """Return the largest mismatch that rounding may explain."""
     return math.sqrt(np.finfo(A.dtype).eps)

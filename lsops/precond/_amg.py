@@ -10,9 +10,9 @@ from .._compiled import blas
 from .._compiled.jit import Array, kernel, plain
 from .._compiled.lanes import bind, load, store
 from .._compiled.products import add_row, row_product
-from .._compiled.vectors import scale_rows
+from .._compiled.vectors import reciprocal, scale_rows
 from .._factor.graph import Graph
-from .._factor.rows import Rows, reciprocal
+from .._factor.rows import Rows
 from .._operators import checks
 from .._operators.convert import as_operator
 from .._operators.gram import scaled_gram

@@ -123,10 +123,8 @@ def _later_stage(stage: Any, A: Operator, P: AnyPreconditioner) -> AnyPreconditi
 
 class _Composed(AnyPreconditioner):
     def __init__(self, first: Any, second: Any) -> None:
-        dtype, label = (
-            np.promote_types(first.dtype, second.dtype),
-            f"{first._label}, {second._label}",
-        )
+        dtype = np.promote_types(first.dtype, second.dtype)
+        label = f"{first._label}, {second._label}"
         super().__init__(dtype, first.shape[0], first.nnz + second.nnz, label)
         self._first, self._second = first, second
 

@@ -9,8 +9,7 @@ import scipy.sparse as sp
 
 from .._compiled.jit import Array, plain, reduction
 from .._compiled.lanes import bind, load, real_dot, store, zero
-from .._compiled.vectors import column_norms, scale_rows
-from .._factor.rows import reciprocal
+from .._compiled.vectors import column_norms, reciprocal, scale_rows
 from .._operators import checks
 from .._operators.base import Operator
 from .._operators.convert import as_operator, column_batches

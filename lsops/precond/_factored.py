@@ -6,9 +6,10 @@ from typing import Any
 import numpy as np
 
 from .._compiled.jit import Array, plain
+from .._compiled.vectors import reciprocal
 from .._factor.dense_rows import dense_rows
 from .._factor.factor import Factor, default_rcond
-from .._factor.rows import Rows, reciprocal
+from .._factor.rows import Rows
 from .._operators import checks
 from .._operators.convert import as_operator, entries
 from ._base import Preconditioner
@@ -28,11 +29,8 @@ class Factored(Preconditioner):
     """
 
     def __init__(self, factor: Factor, held: Rows | None, dtype: np.dtype[Any], label: str) -> None:
-        self._factor, self._basis, self._middle = (
-            factor,
-            np.empty((factor.order.size, 0)),
-            np.empty((0, 0)),
-        )
+        self._factor = factor
+        self._basis, self._middle = np.empty((factor.order.size, 0)), np.empty((0, 0))
         if held is not None and held.m:
             self._basis, self._middle = _low_rank_correction(factor, held)
             label += f" and {held.m} dense rows"

@@ -4,12 +4,13 @@ from typing import Any
 
 import numpy as np
 
+from .._compiled.vectors import reciprocal
 from .._factor.factor import Factor
 from .._factor.gram import gram_incomplete
 from .._factor.graph import column_graph
 from .._factor.incomplete import LONGEST_ROW, incomplete_cholesky
 from .._factor.minimum_degree import minimum_degree
-from .._factor.rows import Rows, reciprocal
+from .._factor.rows import Rows
 from .._operators import checks
 from .._operators.convert import as_operator
 from .._operators.gram import scaled_gram

@@ -9,12 +9,12 @@ import scipy.sparse as sp
 
 from .._compiled.jit import Array, kernel
 from .._compiled.loops import span
-from .._compiled.vectors import column_norms
+from .._compiled.vectors import column_norms, reciprocal
 from .._factor import drivers, memory
 from .._factor.analyses import Analyses
 from .._factor.dense import dense_factor
 from .._factor.factor import default_rcond
-from .._factor.rows import Rows, reciprocal
+from .._factor.rows import Rows
 from .._operators import checks
 from .._operators.base import Operator
 from .._operators.convert import as_operator, column_batches
