@@ -36,7 +36,7 @@ def solve(tmp_path, monkeypatch):
 
 SAVINGS = {
     "clean": str,
-    "gzip": lambda text: gzip.compress(text.encode()),
+    "gzip": lambda text: gzip.compress(text.encode(), mtime=0),
     "crlf": lambda text: text.replace("\n", "\r\n"),
     "bom": lambda text: text.encode("utf-8-sig"),
     "utf-16": lambda text: text.encode("utf-16"),
@@ -94,7 +94,7 @@ def test_numpy_files_and_options(solve):
             B_TEXT,
             "A: line 2: a 1000000000000000×2 problem needs",
         ),
-        (gzip.compress(A_TEXT.encode())[:-9], B_TEXT, "A: the file is cut short"),
+        (gzip.compress(A_TEXT.encode(), mtime=0)[:-9], B_TEXT, "A: the file is cut short"),
         (pickle.dumps(A), B_TEXT, "A: this is a pickle"),
         (None, B_TEXT, "A: No such file"),
         (A_TEXT, "b\n1\nnan\n3\n", "b: line 3: expected one finite number, found 'nan'"),
