@@ -22,6 +22,7 @@ from .._operators.dense import DenseMatrix
 from ._base import Preconditioner, register
 from ._factored import Factored
 
+_FLOPS_PER_CALL = 5_000_000_000
 _SIGNS = 8  # in each column of the sketching matrix
 
 
@@ -68,7 +69,7 @@ def sketch(
     if damp:
         short = np.vstack([short, damp * np.eye(n)])
     scale = reciprocal(column_norms(short))
-    R = scipy.linalg.qr(short * scale, mode="raw", overwrite_a=True, check_finite=False)[1]
+    R = _triangle(short, scale)
     rcond = default_rcond(short.shape, A.dtype)
     if n == 0 or not (factor := dense_factor(R, scale)).sigma > 100 * rcond:
         factor = drivers.qr(
@@ -76,6 +77,16 @@ def sketch(
         )
         factor.scale = scale
     return Factored(factor, None, A.dtype, f"sketch of {_SIGNS * band} rows")
+
+
+def _triangle(short: Array, scale: Array) -> Array:
+    """Return the R of the scaled sketch, taking a few rows at a time so that Ctrl-C is heard."""
+    n = scale.size
+    R, absorb = np.zeros((n, n), short.dtype, "F"), scipy.linalg.get_lapack_funcs("tpqrt", (short,))
+    rows = max(_FLOPS_PER_CALL // (2 * n * n + 1), 32)
+    for first in range(0, len(short) if n else 0, rows):
+        R = absorb(0, min(n, 32), R, short[first : first + rows] * scale, overwrite_a=True)[0]
+    return R
 
 
 def _compress(A: Operator, band: int, rng: np.random.Generator) -> Array:
