@@ -1,3 +1,4 @@
+import tracemalloc
 import warnings
 
 import numpy as np
@@ -114,6 +115,43 @@ def test_dropped_column_is_flagged_only_if_it_could_add_to_the_fit(method, gap, 
         result = lsops.lstsq(sp.csr_array(A), b, method=method)
     assert (result.rank, result.converged) == (20, gap == 0)
     assert fit_error(A, b, result.x, lapack(A, b)) < 1e-12
+
+
+def test_projection_along_a_nearly_null_vector_is_checked(rng):
+    u, v, w = np.linalg.qr(normal(rng, (40_000, 3)))[0].T
+    A = np.column_stack([u, u + 1e-7 * v, u + 2e-13 * w])
+    b = A[:, 1] - A[:, 2]
+    with pytest.warns(lsops.ConvergenceWarning, match="taken as zero"):
+        result = lsops.lstsq(sp.csr_array(A), b)
+    assert result.fit_error == pytest.approx(error(A @ result.x, b), rel=0.01)
+
+
+@pytest.mark.parametrize("seed", range(40))
+def test_least_norm_never_spoils_a_converged_fit(seed):
+    rng = np.random.default_rng(seed)
+    independent = dense(random_sparse(rng, 40, 8, density=0.4) * 4).round() + 9 * np.eye(40, 8)
+    independent[:3] *= 2.0 ** rng.choice([0, 10, 30])
+    mixtures = rng.integers(-2, 3, (8, 2)) * (rng.random((8, 1)) < 0.3)
+    A = np.hstack([independent, independent @ mixtures]) * 2.0 ** (20 * rng.integers(-1, 2, 10))
+    b = normal(rng, 40)
+    with warnings.catch_warnings(action="ignore", category=lsops.ConvergenceWarning):
+        result = lsops.lstsq(A, b, M="diagonal")
+    misfit = np.linalg.norm(A @ result.x - independent @ exact_solution(independent, b))
+    assert not result.converged or misfit <= 1e-8 * np.linalg.norm(b)
+
+
+def test_pricing_stays_within_the_memory_budget(rng):
+    A = sp.random_array((11_000, 10_000), density=0.004, rng=rng, data_sampler=rng.standard_normal)
+    A = sp.csr_array(A @ sp.diags_array([1, -0.9], offsets=[0, 1], shape=(10_000, 10_000)))
+    b = normal(rng, 11_000)
+    lsops.lstsq(A[:, :300], b, M="diagonal"), lsops.pinv(A[:, :300])  # compiling takes memory too
+    tracemalloc.start()
+    try:
+        result, peak = lsops.lstsq(A, b, memory=2e8), tracemalloc.get_traced_memory()[1]
+    finally:
+        tracemalloc.stop()
+    assert result.converged
+    assert peak < 2e8
 
 
 def test_large_null_space_on_the_iterative_route(rng):

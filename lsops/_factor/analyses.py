@@ -33,14 +33,17 @@ class Analyses:
         self._known: list[_Analysis] = []
         self._priced: tuple[Rows, Array, Graph] | None = None
 
-    def gram(self, A: Rows, *, keep: bool = False) -> tuple[Array, Graph]:
-        """Return the column norms and the scaled AᴴA. With `keep`, the next call reuses them."""
+    def gram(self, A: Rows) -> tuple[Array, Graph]:
+        """Return the column norms and the scaled AᴴA."""
         known, self._priced = self._priced, None
-        if known is None or not _are_equal(known[0], A):
-            known = A, (norms := A.column_norms()), column_graph(A, norms)
-        if keep:
-            self._priced = known
-        return known[1:]
+        if known is not None and _are_equal(known[0], A):
+            return known[1:]
+        return (norms := A.column_norms()), column_graph(A, norms)
+
+    def gram_for_pricing(self, A: Rows, budget: float) -> Graph:
+        """Return that matrix if it takes at most `budget` bytes, and keep it for `gram`."""
+        self._priced = A, (norms := A.column_norms()), column_graph(A, norms, budget)
+        return self._priced[2]
 
     def provisional(self, A: Rows, graph: Graph) -> Tree:
         """Return a tree for pricing, which "auto" may improve on later."""

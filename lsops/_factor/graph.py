@@ -1,5 +1,6 @@
 """AᴴA as a graph: two columns are neighbours where they share a row."""
 
+import math
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -49,10 +50,10 @@ class _Runs(NamedTuple):
     length: Array
 
 
-def column_graph(A: Rows, norms: Array | None = None) -> Graph:
+def column_graph(A: Rows, norms: Array | None = None, budget: float = math.inf) -> Graph:
     """Return AᴴA for the columns divided by their `norms`, or without those its pattern.
 
-    The rows of A must be sorted.
+    The rows of A must be sorted. Growth beyond the `budget`, in bytes, is refused.
     """
     n, nnz, dtype = A.n, A.data.size, A.data.dtype
     runs = _Runs(np.zeros(n + 2, np.int64), np.empty(nnz, np.uint64), np.empty(nnz, np.uint32))
@@ -63,8 +64,8 @@ def column_graph(A: Rows, norms: Array | None = None) -> Graph:
     seen, sums, done = np.zeros(n, np.uint32), np.zeros(scale.size, dtype), 0
     while (done := _upper_rows(A, scale, runs, done, seen, sums, indptr, indices, values)) < n:
         if indptr[done] + n >= indices.size:
-            needed = 4 * (indices.nbytes + values.nbytes)
-            memory.require(needed, "the normal matrix", memory.ITERATE_INSTEAD)
+            needed = 6 * (indices.nbytes + values.nbytes)  # doubled, and then mirrored
+            memory.require(needed, "the normal matrix", memory.ITERATE_INSTEAD, budget)
             for array in (indices, values):
                 array.resize(2 * array.size, refcheck=False)
     del runs

@@ -1,5 +1,6 @@
 """Refuse work that cannot fit in memory before starting it."""
 
+import math
 import os
 import sys
 from pathlib import Path
@@ -31,9 +32,9 @@ def capacity() -> int:
     return min(limit for limit in limits if limit > 0)
 
 
-def require(size: float, what: str, advice: str) -> None:
-    """Raise `FactorTooLargeError` if `size` bytes are more than there is."""
-    if size > 2**25 and size > (limit := capacity()):
+def require(size: float, what: str, advice: str, budget: float = math.inf) -> None:
+    """Raise `FactorTooLargeError` if `size` bytes are more than there is, or than the `budget`."""
+    if size > 2**25 and size > (limit := min(capacity(), budget)):
         raise FactorTooLargeError(
             f"{what} needs {size / 2**30:,.2f} GiB, and this process can have at most "
             f"{limit / 2**30:,.2f} GiB; {advice}"

@@ -24,6 +24,9 @@ def ignored_fit(
     rounding = _DATA_ROUNDING * float(np.finfo(F.dtype).eps)
     if isinstance(core, FactoredCore) and R is not None and len(R) == core.T.m:
         bound = _pull(core, _like(core, R / problem.unit / sizes)) / rounding
+        if F._solver.projects:  # along vectors that are only nearly null, so R may not be X's
+            moved = b - problem.weighted.dot(X) - R[: len(b)] / problem.unit
+            bound += float((column_norms(moved) / sizes).max())
         if bound <= rtol:
             return bound
     residual = _like(core, (b - problem.weighted.dot(X)) / sizes)

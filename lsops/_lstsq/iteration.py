@@ -5,22 +5,20 @@ from typing import Any
 
 import numpy as np
 
-from .._compiled.jit import Array, plain
+from .._compiled.jit import Array
 from .._compiled.vectors import column_norms, reciprocal
-from .._factor.factor import EPS
 from .._krylov import cgls, lsmr, lsqr
 from .._operators.composite import Product, with_damping
 from .._operators.probing import require_adjoint
 from ..precond._diagonal import Diagonal, norms_of
 from .feasible import Feasible
 from .forecast import steps_to_go
+from .leftovers import Leftovers
 from .probe import Prober, Run
 from .system import Answer, System
 
 SOLVERS = {"lsqr": lsqr.start, "lsmr": lsmr.start, "cgls": cgls.start}
-_NULL = 50  # units of rounding within which ‖Ke‖/‖e‖ counts as zero
 _DEAR_ENTRIES = 1_000_000
-_HARVESTS = (4, 16, 64)
 
 
 class Iteration:
@@ -85,24 +83,16 @@ class Iteration:
         return self._conclude(run, M, label, is_recovered or self._prober.is_recovered(run))
 
     def _conclude(self, run: Run, M: Any, label: str, is_recovered: bool) -> Answer:
-        prober, (bounds, gradient) = self._prober, run.true_bounds()
         assert self.x is not None
-        x, rank, doubt = prober.clean(self.x) + self._offset, None, ""
+        bounds, gradient = run.true_bounds()
+        x, rank, doubt = self._prober.clean(self.x), None, ""
         if is_recovered:
-            rank = x.shape[0] - int(self._empty.sum())
+            rank = int(np.count_nonzero(~self._empty))
         elif run.is_running[-1]:
             bounds = np.maximum(bounds, self._residuals(run))
         else:
-            leftover = self._polish(M, prober.clean(run.leftovers()))
-            if not self._is_null(leftover):
-                hidden = column_norms(self.scaling._forward(gradient))
-                hidden /= prober.singular_value(leftover)
-                bounds = np.maximum(bounds, np.minimum(hidden, self._residuals(run)))
-                doubt = "A has tiny singular values that the iteration cannot resolve; set damp"
-            elif self._min_norm and M is not None:
-                x, rank = self._least_norm(M, x)
-                if rank is None:
-                    bounds, doubt = bounds + np.inf, "the null space is too large to project out"
+            x, bounds, rank, doubt = self._explain_leftover(run, M, x, bounds, gradient)
+        x = x + self._offset
         x[self._empty] = 0
         if run.itn >= self.limit:
             doubt = f"{run.itn} iterations were not enough; set damp, or pass a better M"
@@ -112,41 +102,28 @@ class Iteration:
         method = f"{self._solver} with {label}" if label else self._solver
         return Answer(x, method, error, doubt, rank, self.itn, feasible=self._feasible)
 
+    def _explain_leftover(
+        self, run: Run, M: Any, x: Array, bounds: Array, gradient: Array
+    ) -> tuple[Array, Array, int | None, str]:
+        """Allow for what was not recovered of the probe; return x, its bounds, rank and doubt."""
+        prober, rounding = self._prober, float(np.finfo(self._system.A.dtype).eps)
+        columns = self.scaling._factors, self._empty
+        left = Leftovers(self._system.weighted, self.K, prober, *columns, rounding, self.limit)
+        leftover, rank, doubt = left.polish(M, prober.clean(run.leftovers())), None, ""
+        if not left.is_null(leftover):
+            hidden = column_norms(self.scaling._forward(gradient)) / prober.singular_value(leftover)
+            bounds = np.maximum(bounds, np.minimum(hidden, self._residuals(run)))
+            doubt = "A has tiny singular values that the iteration cannot resolve; set damp"
+        elif self._min_norm and M is not None:
+            if (basis := left.basis(M)) is None:
+                bounds, doubt = bounds + np.inf, "the null space is too large to project out"
+            else:
+                x, spoilt = left.project_out(M, x, basis, self._b, self._rtol)
+                bounds, rank = bounds + spoilt, int(np.count_nonzero(~self._empty)) - basis.shape[1]
+                doubt = "the least norm spoils the fit; pass min_norm=False, or use method='qr'"
+        self.itn += left.itn
+        return x, bounds, rank, doubt
+
     @staticmethod
     def _residuals(run: Run) -> Array:
         return run.status["rnorm"][: run.k] / np.maximum(run.status["bnorm"][: run.k], 1e-300)
-
-    def _polish(self, M: Any, E: Array) -> Array:
-        """Iterate on leftovers again, to clear the rounding of the far larger probes."""
-        E = E / self._prober.sizes(E)
-        # Below this, what is left of them is their own rounding.
-        shrinkage = EPS / max(self._prober.singular_value(E), EPS)
-        E, steps = self._prober.exhaust(M, E, self.limit, shrinkage)
-        self.itn += steps
-        return E
-
-    def _is_null(self, E: Array) -> bool:
-        rounding = max(EPS, np.finfo(self._system.A.dtype).eps)
-        if not self._prober.singular_value(E) <= _NULL * rounding:
-            return False
-        if self.K._is_streamed or (rows := self._system.weighted._rows()) is None:
-            return True
-        # Beside very heavy rows, the light ones could be missed altogether and not show.
-        weights = reciprocal(rows.scaled(self.scaling._factors).row_maxima())[:, None]
-        misses = abs(rows.dot(plain(E)) * weights).max(axis=0, initial=0)
-        return bool((misses <= 1e-7 * self._prober.sizes(E)).all())
-
-    def _least_norm(self, M: Any, x: Array) -> tuple[Array, int | None]:
-        """Project out the null space, once more probes than it has dimensions have spanned it."""
-        for count in _HARVESTS:
-            leftovers, steps = self._prober.exhaust(M, self._prober.draw(count), self.limit)
-            self.itn += steps
-            if (basis := self._prober.independent(leftovers)).shape[1] < count - 1:
-                basis = self._polish(M, basis)
-                if not self._is_null(basis):
-                    break
-                basis[self._empty] = 0
-                basis /= abs(basis).max(axis=0)
-                rank = x.shape[0] - int(self._empty.sum()) - basis.shape[1]
-                return x - basis @ np.linalg.lstsq(basis, x, rcond=0)[0], rank
-        return x, None

@@ -56,6 +56,7 @@ class Costs:
         self._analyses = analyses or Analyses()
         self._graph: Graph | None = None
         self._tree: Tree | None = None
+        self._is_too_large = False
         self.m, self.n = A._row_count(), A.shape[1]
         self._rows = None if A._is_streamed else A._rows()
         known = A._entry_count() if self._rows is None else self._rows.data.size
@@ -94,6 +95,8 @@ class Costs:
             is_small = size <= 4_000_000 and not self._A._is_spread and self._fits(80 * size)
             forming = min(m, self.n) * self.iteration / 2
             return forming + size * (50 + n * _FLOP) if is_small else math.inf
+        if self._is_too_large:
+            return math.inf
         if self._is_dense:
             cost = 25 * self._entries + m * n * n * _FLOP
             return cost if self._fits(40 * self._entries) else math.inf
@@ -103,7 +106,9 @@ class Costs:
             edges = min(self._products / 4, float(n) ** 2) / 2  # terms often fall together
             hopeful = 10 * self._entries + 1.8 * self._products + 700 * n
             hopeful += self._numeric(min(edges, self._entries), 4 * edges**2 / (3 * max(n, 1)), n)
-            return _UNKNOWN_FILL * hopeful if self._fits(12 * edges) else math.inf
+            # Only a graph of rows in memory can be given up halfway.
+            needed = 20 * min(self._products, float(n) ** 2) if self._rows is None else 12 * edges
+            return _UNKNOWN_FILL * hopeful if self._fits(needed) else math.inf
         edges = self._graph.indices.size / 2
         hopeful = 700 * n + 100 * edges + self._numeric(edges, 0, n)
         # In a mesh, a level is about as large as the separators are. Elsewhere it says little.
@@ -134,15 +139,21 @@ class Costs:
         return 6 * self.iteration + 200 * n + 25 * size + flops * _FLOP
 
     def _learn(self) -> None:
-        if self._graph is None:
-            if self._rows is None:
+        """Go on to the next stage."""
+        if self._rows is None:
+            if self._graph is None:
                 self._graph = Graph.of(scaled_gram(self._A, 0.0, "analysis")[0])
             else:
-                self._graph = self._analyses.gram(self._sparse, keep=True)[1]
-        elif self._rows is None:
-            self._tree = analyse(self._graph, "amd")
-        else:
+                self._tree = analyse(self._graph, "amd")
+        elif self._graph is not None:
             self._tree = self._analyses.provisional(self._sparse, self._graph)
+        else:
+            is_safe = self._fits(72.0 * self._products)  # which spares asking for the memory
+            budget = math.inf if is_safe else self._budget or self._half_of_memory
+            try:
+                self._graph = self._analyses.gram_for_pricing(self._sparse, budget)
+            except memory.FactorTooLargeError:
+                self._is_too_large = True
 
     def _fits(self, size: float) -> bool:
         if self._budget is not None:

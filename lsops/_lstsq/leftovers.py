@@ -1,0 +1,89 @@
+"""What an iteration leaves of its probes: null vectors, or else signs of a tiny singular value."""
+
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+
+from .._compiled.jit import Array, plain
+from .._compiled.vectors import reciprocal
+from .._factor.factor import EPS
+from .._operators.base import Operator
+from .probe import Prober
+
+_NULL = 50  # units of rounding within which ‖Ke‖/‖e‖ counts as zero
+_HARVESTS = (4, 16, 64)
+_NOISE = 1e-12  # in a null vector of unit length
+_PROJECTIONS = 3
+
+
+@dataclass
+class Leftovers:
+    """Works on the null space of K, which is A with its damping and constraints."""
+
+    _A: Operator
+    _K: Operator
+    _prober: Prober
+    _scale: Array
+    _empty: Array  #: a mask of columns
+    _rounding: float  #: in the data
+    _limit: int
+    itn: int = 0
+
+    def polish(self, M: Any, E: Array) -> Array:
+        """Iterate on leftovers again, to clear the rounding of the far larger probes."""
+        E = E / self._prober.sizes(E)
+        # Below this, what is left of them is their own rounding.
+        shrinkage = EPS / max(self._prober.singular_value(E), EPS)
+        E, steps = self._prober.exhaust(M, E, self._limit, shrinkage)
+        self.itn += steps
+        return E
+
+    def is_null(self, E: Array) -> bool:
+        """Say whether K takes these vectors to rounding."""
+        if not self._prober.singular_value(E) <= _NULL * self._rounding:
+            return False
+        if self._K._is_streamed or (rows := self._A._rows()) is None:
+            return True
+        # Beside very heavy rows, the light ones could be missed altogether and not show.
+        weights = reciprocal(rows.scaled(self._scale).row_maxima())[:, None]
+        misses = abs(rows.dot(plain(E)) * weights).max(axis=0, initial=0)
+        return bool((misses <= 1e-7 * self._prober.sizes(E)).all())
+
+    def basis(self, M: Any) -> Array | None:
+        """Return a basis, once more probes than it has dimensions have spanned it."""
+        for count in _HARVESTS:
+            leftovers, steps = self._prober.exhaust(M, self._prober.draw(count), self._limit)
+            self.itn += steps
+            if (basis := self._prober.independent(leftovers)).shape[1] < count - 1:
+                basis = self.polish(M, basis)
+                if not self.is_null(basis):
+                    break
+                # Rounding in a tiny column would otherwise pass for a large part of a vector.
+                parts = abs(basis) / self._scale[:, None] / self._prober.sizes(basis)
+                basis[self._empty | (parts.max(axis=1, initial=0) < _NOISE)] = 0
+                return basis / abs(basis).max(axis=0)
+        return None
+
+    def project_out(
+        self, M: Any, x: Array, basis: Array, b: Array, rtol: float
+    ) -> tuple[Array, Array]:
+        """Project out the null space; return x, and how far that moved the fit relative to b."""
+        sizes = np.maximum(self._K._norms(b), 1e-300)
+        # A step rounds the fit. But what is null to single data is taken to be so exactly.
+        slack = -_NULL * self._rounding if self._rounding > EPS else EPS
+        target, total = rtol / 100, np.zeros(x.shape[1])
+
+        def moved(step: Array) -> Array:
+            fit = self._K._norms(self._K._forward(step)) + slack * self._prober.sizes(step)
+            return np.maximum(fit, 0) / sizes
+
+        for _ in range(_PROJECTIONS):
+            step = plain(basis @ np.linalg.lstsq(basis, x, rcond=0)[0])
+            if (worst := (own := moved(step)).max(initial=0)) <= target:
+                return x - step, total + own
+            # Unlike units magnify the error in the basis, so the step needs its own polish.
+            step, steps = self._prober.exhaust(M, step, self._limit, target / worst)
+            self.itn += steps
+            x, total = x - step, total + moved(plain(step))
+        return x, total
