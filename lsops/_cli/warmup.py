@@ -2,6 +2,8 @@
 
 from collections.abc import Iterator
 
+import scipy.sparse as sp
+
 from .. import cgls, condest, gallery, lsmr, lsqr, lstsq, pinv, regularize
 from .._direct.build import METHODS
 from ..precond._base import BUILDERS
@@ -31,7 +33,8 @@ def warm_up(dtype: type) -> Iterator[str]:
         lstsq(A, b, M=M)
     lstsq(A, b)
     lstsq(*(part.astype(dtype) for part in gallery.panel(scale=0.05)[:2]))
-    lstsq(small[:20, :5].toarray(), short[:20])
+    for narrow in (small[:20, :5].toarray(), small[:20, :20] + sp.eye_array(20)):
+        lstsq(narrow, short[:20])
     condest(small)
     regularize(small, short, damps=[1.0])
     yield "lstsq and statistics"

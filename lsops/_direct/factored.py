@@ -1,5 +1,6 @@
 """A problem and its factorization: the way from the user's vectors to the core's, and back."""
 
+import math
 from collections.abc import Callable
 from dataclasses import replace
 from functools import cached_property, partial
@@ -101,7 +102,6 @@ class FactoredProblem(Operator):
 
     def _apply(self, solve: Callable[[Array], Any], Y: Array) -> list[Array]:
         """Run a solve on columns of unit size and the factor's dtype, and undo both."""
-        checks.require_finite(Y[:, 0] if Y.shape[1] == 1 else Y, "b")
         scaled, units = _normalized(Y, self._solver.core.T.data.dtype)
         with np.errstate(over="ignore", invalid="ignore"):
             solved = solve(scaled)
@@ -155,7 +155,9 @@ class FactoredProblem(Operator):
 
 
 def _normalized(Y: Array, dtype: np.dtype[Any]) -> tuple[Array, Array]:
-    if dtype.kind != "c" and Y.dtype.kind == "c":
-        Y = Y.view(np.float64)
-    units = unit_scale(column_norms(Y))
-    return Y * units, units
+    parts = Y.view(np.float64) if dtype.kind != "c" and Y.dtype.kind == "c" else Y
+    sizes = column_norms(parts)
+    if not math.isfinite(sum(sizes.tolist())):
+        checks.require_finite(Y[:, 0] if Y.shape[1] == 1 else Y, "b")
+    units = unit_scale(sizes)
+    return parts * units, units

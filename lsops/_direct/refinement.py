@@ -1,10 +1,8 @@
 """Iterative refinement of r and x together, with residuals in extra precision (Björck, 1967)."""
 
-from typing import Any
-
 import numpy as np
 
-from .._compiled.jit import Array
+from .._compiled.jit import Array, kernel
 from .._compiled.vectors import column_norms, reciprocal
 from .._errors import NumericalError
 from .._factor.factor import EPS
@@ -35,18 +33,15 @@ def refine(
             return column_norms(R[wants_r])[None]
         return np.array([column_norms(X / core.scale[:, None]), column_norms(X)])
 
-    previous: Any = np.inf
-    settled: Any = False
+    shape = 2 if wants_r is None else 1, F.shape[1]
+    previous, settled = np.full(shape, np.inf), np.zeros(shape, bool)
     with np.errstate(all="ignore"):
         for step in range(_MOST_STEPS):
             dR, dX = core.solve(*core.residuals(F, G, R, X))
             R += dR
             X += dX
             change, size = measure(dR, dX), measure(R, X)
-            error = change / size
-            rate = np.maximum(np.maximum(change / previous, error), core.contraction)
-            settled |= (change <= EPS * size) | (rate * error <= target)
-            if settled.all():
+            if _settle(change, size, previous, float(core.contraction), target, settled):
                 return R, X
             # The first corrections of r and x feed each other, and may not shrink at once.
             stalled = ~(change < _STALLED * previous) & (
@@ -59,11 +54,27 @@ def refine(
         allowed = _ACCEPTABLE * size[0] + EPS * data
         if (settled[0] | (change[0] <= allowed)).all():
             return R, X
+        error = np.max(change[0] / size[0])
     advice = "set damp or a larger rcond" if core.method == "qr" else "use method='qr'"
     raise NumericalError(
         f"method={core.method!r} cannot solve this problem accurately: refinement stopped with a "
-        f"relative error near {error[0].max():.0e}, as the matrix is too ill conditioned; {advice}"
+        f"relative error near {error:.0e}, as the matrix is too ill conditioned; {advice}"
     )
+
+
+@kernel
+def _settle(
+    change: Array, size: Array, previous: Array, contraction: float, target: float, settled: Array
+) -> bool:
+    """Mark the norms whose next change will be within the target; say whether all are marked."""
+    is_done = True
+    for i in range(size.shape[0]):
+        for j in range(size.shape[1]):
+            error = change[i, j] / size[i, j]
+            rate = max(change[i, j] / previous[i, j], error, contraction)
+            settled[i, j] |= change[i, j] <= EPS * size[i, j] or rate * error <= target
+            is_done &= settled[i, j]
+    return is_done
 
 
 def _as_solution(core: Core, R: Array) -> Array:

@@ -1,5 +1,6 @@
 """The reading of ``weights=`` as a square root S, with ``SᴴS = W``."""
 
+from functools import lru_cache
 from typing import Any
 
 import numpy as np
@@ -66,7 +67,7 @@ class Whitener(Operator):
 def read_weights(weights: Any, m: int) -> Whitener:
     """Check a vector of weights or a Hermitian positive definite matrix, and take its root."""
     if weights is None or isinstance(weights, Whitener):
-        return Whitener(m) if weights is None else weights
+        return _unweighted(m) if weights is None else weights
     if not hasattr(weights, "matvec") and not sp.issparse(weights):
         weights = checks.numeric(weights, "weights")
     if tuple(weights.shape) in ((m,), (m, 1)):
@@ -96,6 +97,11 @@ def read_weights(weights: Any, m: int) -> Whitener:
         raise ValueError(
             "weights must be positive definite, but its Cholesky factorization fails"
         ) from None
+
+
+@lru_cache(maxsize=8)  # SciPy's constructor is slow beside a small solve
+def _unweighted(m: int) -> Whitener:
+    return Whitener(m)
 
 
 def _vector(weights: Any, m: int) -> Array:

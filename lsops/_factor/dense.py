@@ -1,22 +1,28 @@
-"""Factors of matrices that are small or full, where LAPACK does it all and needs no analysis."""
+"""Factors of matrices that are narrow or full, where LAPACK does it all and needs no analysis."""
 
 import numpy as np
-import scipy.linalg
+from scipy.linalg import lapack
 
 from .._compiled import blas
-from .._compiled.jit import Array, plain
+from .._compiled.jit import Array, kernel, plain
+from .._compiled.loops import span, tail
 from .._compiled.vectors import reciprocal
 from .factor import Factor, estimate_sigma
 from .rows import Rows
 from .supernodal import BlockTriangle
 from .supernodes import Supernodes
 
-_SMALL, _CHUNK = 5_000, 2_000_000  # entries
+_FEW_COLUMNS = 100
+_CHUNK = 2_000_000  # entries
 
 
 def suits_dense(A: Rows) -> bool:
-    """Say whether A is so small or so full that its zeros are not worth avoiding."""
-    return A.m >= A.n > 0 and A.m * A.n <= max(_SMALL, 4 * A.data.size)
+    """Say whether A is so narrow or so full that the zeros of its factor are not worth avoiding."""
+    return A.m >= A.n > 0 and (A.n <= _FEW_COLUMNS or _is_full(A))
+
+
+def _is_full(A: Rows) -> bool:
+    return A.m * A.n <= 4 * A.data.size
 
 
 def dense_factor(R: Array, scale: Array) -> Factor:
@@ -32,12 +38,26 @@ def dense_factor(R: Array, scale: Array) -> Factor:
 
 
 def dense_cholesky(A: Rows) -> Factor | None:
-    """Factor AᴴA, formed from a few rows at a time; return None if it is not positive definite."""
+    """Factor AᴴA, or return None if it is not positive definite."""
     scale = reciprocal(A.column_norms())
-    scaled, gram, step = A.scaled(scale), np.zeros((A.n, A.n), A.data.dtype), max(_CHUNK // A.n, 64)
-    with blas.suited_to(A.m * A.n**2):
-        for first in range(0, A.m, step):
-            block = scaled.slice(first, min(first + step, A.m)).dense()
-            gram += block.conj().T @ block
-        R, failed = scipy.linalg.get_lapack_funcs("potrf", (gram,))(gram)
+    scaled, gram = A.scaled(scale), np.zeros((A.n, A.n), A.data.dtype, "F")
+    with blas.suited_to((A.m if _is_full(A) else A.n / 3) * A.n**2):
+        if _is_full(A):
+            for first in range(0, A.m, rows := max(_CHUNK // A.n, 64)):
+                block = scaled.slice(first, min(first + rows, A.m)).dense()
+                gram += block.conj().T @ block
+        else:
+            _add_products(scaled, gram.ravel("F"))
+        potrf = lapack.zpotrf if gram.dtype.kind == "c" else lapack.dpotrf
+        R, failed = potrf(gram, overwrite_a=True)
     return None if failed else dense_factor(R, scale)
+
+
+@kernel
+def _add_products(A: Rows, gram: Array) -> None:
+    """Add AᴴA to an upper triangle in Fortran order."""
+    for i in range(A.indptr.size - 1):
+        for q in span(A.indptr[i], A.indptr[i + 1]):
+            column = tail(gram, A.indices[q] * A.n)
+            for p in span(A.indptr[i], q + np.uint64(1)):
+                column[A.indices[p]] += A.data[p].conjugate() * A.data[q]

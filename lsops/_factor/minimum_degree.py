@@ -54,15 +54,14 @@ class _Quotient(NamedTuple):
 def minimum_degree(graph: Graph) -> Array:
     """Return an elimination order that keeps the Cholesky factor sparse."""
     n = graph.middle.size
-    after, before = np.empty((2, 2 * n), np.uint32)
     state = _Quotient(
         sizes=np.zeros(n, _SIZE),
         lists=np.zeros(n, _LIST),
         pool=np.empty(2 * graph.indices.size + 3 * n, np.uint32),
-        after=after,
-        before=before,
-        twin=np.arange(n, dtype=np.uint32),
-        buckets=np.full(4 * n, _NONE),
+        after=np.empty(2 * n, np.uint32),
+        before=np.empty(2 * n, np.uint32),
+        twin=np.empty(n, np.uint32),
+        buckets=np.empty(4 * n, np.uint32),
         counters=np.zeros(4, np.int64),
         order=np.empty(n, np.int32),
     )
@@ -82,6 +81,7 @@ def _load(state: _Quotient, indptr: Array, indices: Array, densest: int) -> int:
     total, free = n, 0
     for i in range(n):
         state.after[n + i] = state.before[n + i] = n + i
+        state.twin[i] = i
         sizes[i].weight = indptr[i + 1] - indptr[i] <= densest
         if sizes[i].weight == 0:
             total -= 1
@@ -251,6 +251,8 @@ def _prune_lists(state: _Quotient, pivot: int) -> None:
 def _merge_twins(state: _Quotient, pivot: int) -> None:
     """Merge the variables of the new element whose lists are equal."""
     sizes, buckets, count = state.sizes, state.buckets, 4 * state.lists[pivot].length
+    for b in range(np.uint64(count)):
+        buckets[b] = _NONE
     for p in span(*_extent(state, pivot)):
         i = state.pool[p]
         if sizes[i].weight == 0:
@@ -264,8 +266,6 @@ def _merge_twins(state: _Quotient, pivot: int) -> None:
             state.twin[i], state.twin[j] = state.twin[j], state.twin[i]
             state.lists[j].length = 0  # so that it is nobody's twin again
         state.after[i], buckets[bucket] = buckets[bucket], i
-    for b in span(0, count):
-        buckets[b] = _NONE
 
 
 @step

@@ -36,8 +36,8 @@ def partition(tree: Tree, widest: int) -> Supernodes:
     n = tree.order.size
     bounds, owner = np.zeros((3, n + 1), np.int64), np.empty(n + 1, np.int32)
     count = owner[n] = _partition(tree.parent, tree.counts, widest, *bounds, owner)
-    first, indptr, offsets = bounds[:, : count + 1].copy()
-    parent = owner.take(tree.parent.take(first[1:] - 1))
+    (first, indptr, offsets), parent = bounds[:, : count + 1].copy(), np.empty(count, np.int32)
+    _find_parents(tree.parent, first, owner, parent)
     return Supernodes(first, indptr, np.empty(0, np.uint32), offsets, parent, owner)
 
 
@@ -53,7 +53,7 @@ def fill_patterns(tree: Tree, nodes: Supernodes) -> Supernodes:
 def _worth_merging(width: int, height: int, entries: int) -> bool:
     """Say whether a block may be padded with zeros. Small blocks gain most from merging."""
     padding = 1 - entries / (width * height - width * (width - 1) // 2)
-    return padding <= (0.5 if width <= 8 else 0.3 if width <= 24 else 0.1 if width <= 64 else 0.04)
+    return padding <= (0.3 if width <= 8 else 0.2 if width <= 24 else 0.1 if width <= 64 else 0.04)
 
 
 @kernel
@@ -91,6 +91,12 @@ def _partition(
             first[count], indptr[count] = start, indptr[count - 1] + height
             offsets[count] = offsets[count - 1] + width * height
     return count
+
+
+@kernel
+def _find_parents(above: Array, first: Array, owner: Array, parent: Array) -> None:
+    for s in range(parent.size):
+        parent[s] = owner[above[first[s + 1] - 1]]
 
 
 @kernel

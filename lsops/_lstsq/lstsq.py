@@ -1,5 +1,6 @@
 """`lstsq` and its result."""
 
+import math
 import warnings
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager, nullcontext
@@ -148,14 +149,9 @@ def lstsq(
         checks.choice(method, "method", METHOD_NAMES)
         rtol = checks.fraction(rtol, "rtol")
         memory = None if memory is None else checks.nonnegative(memory, "memory", infinite=True)
-        agreed += [
-            f"method={method}",
-            f"M={describe_stages(M)}",
-            f"rtol={rtol}",
-            f"min_norm={min_norm}",
-            f"se={se}",
-            f"memory={memory}",
-        ]
+        if getattr(A, "_is_spread", False):
+            agreed += [f"method={method}", f"M={describe_stages(M)}", f"rtol={rtol}"]
+            agreed += [f"min_norm={min_norm}", f"se={se}", f"memory={memory}"]
     with threads.using(workers), _progress_bar() if progress else nullcontext(None) as tick:
         system = System.read(A, b, damp, weights, constraints)
         seed = None if rng is None else checks.generator(rng)
@@ -198,21 +194,22 @@ def _progress_bar() -> Iterator[Callable[[int], Any]]:
 def _backward_error(system: System, answer: Answer, residual: Array) -> float:
     """Apply Theorem 4.1 of Björck and Duff, ``‖AᴴWr‖/(‖A‖‖Wr‖)``, or else treat Ax = b as exact."""
     A, X, damp, tiny = system.A, answer.x, system.damp, 1e-300
-    anorm = A._frobenius()
+    anorm, xnorms = A._frobenius(), column_norms(X)
     anorm = max(probe(A, checks.generator(None)).frobenius if anorm is None else anorm, damp, tiny)
     pull = residual if answer.residual is None else answer.residual
     if system.S.root is not None:
         pull = system.S._backward(system.S._forward(pull) if answer.residual is None else pull)
-    size = np.maximum(np.hypot(A._norms(pull), damp * column_norms(X)), tiny)
-    gradient = A._backward(pull / size) - damp * (damp * X / size)
+    size = np.maximum(np.hypot(A._norms(pull), damp * xnorms) if damp else A._norms(pull), tiny)
+    gradient = A._backward(pull / size)
+    if damp:
+        gradient -= damp * (damp * X / size)
     if answer.reaction is not None:
         gradient += answer.reaction / size
     elif answer.feasible is not None:
         gradient = answer.feasible._forward(gradient)
-    errors = column_norms(gradient) / anorm
-    if not damp:
-        errors = np.minimum(
-            errors,
-            A._norms(residual) / np.maximum(anorm * column_norms(X) + A._norms(system.b), tiny),
-        )
-    return float(errors.max(initial=0))
+    norms = column_norms(gradient), A._norms(residual), xnorms, A._norms(system.b)
+    errors = (
+        min(slope / anorm, math.inf if damp else r / max(anorm * x + b, tiny))
+        for slope, r, x, b in zip(*(norm.tolist() for norm in norms), strict=True)
+    )
+    return max(errors, default=0.0)

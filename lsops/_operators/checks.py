@@ -8,7 +8,7 @@ from typing import Any, TypeVar
 import numpy as np
 import scipy.sparse as sp
 
-from .._compiled.jit import Array, plain
+from .._compiled.jit import Array, kernel, plain
 
 T = TypeVar("T")
 
@@ -89,21 +89,42 @@ def checked_sparse(A: Any, name: str) -> Any:
         if A.format == "bsr":
             m, n = m // A.blocksize[0], n // A.blocksize[1]
         lines, bound = (n, m) if A.format == "csc" else (m, n)
-        indptr = A.indptr
-        if indptr.shape != (lines + 1,) or indptr[0] != 0 or (indptr[1:] < indptr[:-1]).any():
-            raise ValueError(
-                f"{name} is corrupt: indptr must hold {lines + 1} values that start at 0 and "
-                "never decrease"
-            )
-        if indptr[-1] > min(len(A.indices), len(A.data)):
-            raise ValueError(f"{name} is corrupt: indptr points past the end of indices or data")
-        _require_in_range(A.indices[: indptr[-1]], bound, name)
+        _check_compressed(A.indptr, A.indices, len(A.data), lines, bound, name)
     elif A.format == "coo":
         for indices, bound in zip(A.coords, A.shape, strict=True):
             if indices.shape != A.data.shape:
                 raise ValueError(f"{name} is corrupt: its indices and data differ in length")
             _require_in_range(indices, bound, name)
     return A
+
+
+def _check_compressed(
+    indptr: Array, indices: Array, size: int, lines: int, bound: int, name: str
+) -> None:
+    is_usual = all(
+        a.dtype == np.int32 and a.ndim == 1 and a.flags.carray for a in (indptr, indices)
+    )
+    if is_usual and indptr.size == lines + 1 and _is_sound(indptr, indices[:size], bound):
+        return
+    if indptr.shape != (lines + 1,) or indptr[0] != 0 or (indptr[1:] < indptr[:-1]).any():
+        raise ValueError(
+            f"{name} is corrupt: indptr must hold {lines + 1} values that start at 0 and "
+            "never decrease"
+        )
+    if indptr[-1] > min(len(indices), size):
+        raise ValueError(f"{name} is corrupt: indptr points past the end of indices or data")
+    _require_in_range(indices[: indptr[-1]], bound, name)
+
+
+@kernel
+def _is_sound(indptr: Array, indices: Array, bound: int) -> bool:
+    """Make the same checks in one pass."""
+    sound = indptr[0] == 0 and indptr[-1] <= indices.size
+    for i in range(indptr.size - 1):
+        sound &= indptr[i] <= indptr[i + 1]
+    for p in range(indptr[-1] if sound else 0):
+        sound &= (indices[p] >= 0) & (indices[p] < bound)
+    return sound
 
 
 def _require_in_range(indices: Array, bound: int, name: str) -> None:

@@ -98,7 +98,7 @@ class Costs:
         if self._is_too_large:
             return math.inf
         if self._is_dense:
-            cost = 25 * self._entries + m * n * n * _FLOP
+            cost = 25 * self._entries + min(m * n * n * _FLOP, self._products)
             return cost if self._fits(40 * self._entries) else math.inf
         if self._tree is not None:
             return self._numeric(self._tree.nnz, self._tree.flops, n)
