@@ -5,7 +5,9 @@ counting, which makes them quicker to compile and to call.
 """
 
 import sys
+import zlib
 from collections.abc import Callable
+from pathlib import Path
 from typing import Any, TypeAlias
 
 import numba
@@ -21,6 +23,18 @@ _FUSED = {"contract"}
 _REORDERED = {"contract", "reassoc", "nsz"}
 
 
+def _fingerprint() -> str:
+    """Return a checksum of the files that hold compiled code, or types that it takes."""
+    sources = (path.read_bytes() for path in sorted(Path(__file__).parents[1].rglob("*.py")))
+    marks = b"@kernel", b"@reduction", b"@step", b"@strict", b"@intrinsic", b"NamedTuple"
+    return f"{zlib.crc32(b''.join(s for s in sources if any(mark in s for mark in marks))):08x}"
+
+
+# Numba checks a cached kernel against its own file alone, and fails on a cache that names a type
+# that has gone. With this in their names, no release reads the kernels of another.
+_FINGERPRINT = _fingerprint()
+
+
 def _decorator(fastmath: set[str], *, entry: bool) -> Callable[[Kernel], Kernel]:
     options = {
         "nogil": True,
@@ -33,6 +47,7 @@ def _decorator(fastmath: set[str], *, entry: bool) -> Callable[[Kernel], Kernel]
     }
 
     def decorate(function: Kernel) -> Kernel:
+        function.__qualname__ += f"_{_FINGERPRINT}"
         try:
             return numba.njit(cache=entry, **options)(function)
         except RuntimeError:  # no directory is writable, so each process compiles for itself

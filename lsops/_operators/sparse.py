@@ -183,11 +183,8 @@ def _sweep_rows(
 ) -> None:
     """Finish each entry of u and scatter it back while its row is still in the cache."""
     gain, decay, squares = load(control, GAIN), load(control, DECAY), zero(control)
-    # Short rows that share a column would each wait for the last, so two halves take turns.
-    half = u.size // 2 if np.int64(indptr[-1] - indptr[0]) <= 2 * u.size else 0
-    for turn in range(u.size):
-        i = np.uint64(turn // 2 + turn % 2 * half if turn < 2 * half else turn)
-        start, stop = indptr[i], indptr[i + np.uint64(1)]
+    for i in range(u.size):
+        start, stop = indptr[i], indptr[i + 1]
         if stop - start == 2:  # differences and two-way designs, where loops would cost double
             j, k, a, b = indices[start], indices[start + 1], data[start], data[start + 1]
             entry = gain * (a * load(v, j) + b * load(v, k)) - decay * load(u, i)
