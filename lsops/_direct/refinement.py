@@ -35,6 +35,7 @@ def refine(
 
     shape = 2 if wants_r is None else 1, F.shape[1]
     previous, settled = np.full(shape, np.inf), np.zeros(shape, bool)
+    chances = 2  # near the limit of the method, corrections shrink unevenly
     with np.errstate(all="ignore"):
         for step in range(_MOST_STEPS):
             dR, dX = core.solve(*core.residuals(F, G, R, X))
@@ -47,13 +48,14 @@ def refine(
             stalled = ~(change < _STALLED * previous) & (
                 (step > 1) | (change <= _ACCEPTABLE * size)
             )
-            if (settled | stalled).all():
-                break
+            if (settled | stalled).all() or step == _MOST_STEPS - 1:
+                data = column_norms(G * core.scale[:, None])
+                data += 0 if wants_r else _as_solution(core, R)
+                if (settled[0] | (change[0] <= _ACCEPTABLE * size[0] + EPS * data)).all():
+                    return R, X
+                if (chances := chances - 1) == 0:
+                    break
             previous = change
-        data = column_norms(G * core.scale[:, None]) + (0 if wants_r else _as_solution(core, R))
-        allowed = _ACCEPTABLE * size[0] + EPS * data
-        if (settled[0] | (change[0] <= allowed)).all():
-            return R, X
         error = np.max(change[0] / size[0])
     advice = "set damp or a larger rcond" if core.method == "qr" else "use method='qr'"
     raise NumericalError(
