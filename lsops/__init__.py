@@ -1,23 +1,23 @@
 """Sparse least squares, with everything expressed as a SciPy `LinearOperator`."""
 
 from . import gallery, mpi, plot, precond
-from ._analysis.compare import compare
-from ._analysis.condest import condest
-from ._analysis.irls import RobustFit, irls
-from ._analysis.regularize import Regularized, regularize
-from ._direct.inverse import PseudoInverse
+from ._compare import compare
 from ._direct.pinv import pinv
+from ._direct.pseudo_inverse import PseudoInverse
+from ._direct.streaming_qr import StreamingQR
 from ._errors import ConvergenceWarning
+from ._front_door import LstsqResult, lstsq
 from ._krylov.cgls import cgls
 from ._krylov.lsmr import lsmr
 from ._krylov.lsqr import lsqr
-from ._lstsq.lstsq import LstsqResult, lstsq
-from ._lstsq.streaming import StreamingQR
-from ._lstsq.variances import Variances, variances
 from ._operators.composite import damped, normal, vstack
 from ._operators.convert import operator
 from ._operators.probing import check_adjoint
 from ._operators.row_blocks import RowBlocks
+from ._optimize.irls import RobustFit, irls
+from ._regularize.regularize import Regularized, regularize
+from ._statistics.condest import condest
+from ._statistics.variances import Variances, variances
 
 __version__ = "0.1.0"
 

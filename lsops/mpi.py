@@ -14,11 +14,11 @@ import numpy as np
 from scipy.sparse.linalg import LinearOperator
 
 from ._compiled.jit import Array
-from ._factor.rows import Rows
 from ._operators import checks
 from ._operators.base import SQUARES, Operator, Sweep
 from ._operators.convert import as_operator
 from ._operators.probing import adjoint_tolerance, not_adjoint, probe
+from ._sparse.rows import Rows
 
 __all__ = ["rows"]
 

@@ -9,9 +9,9 @@ from typing import Any
 import numpy as np
 import scipy.sparse as sp
 
-from ._analysis.compare import Comparison
-from ._analysis.regularize import Regularized
+from ._compare import Comparison
 from ._operators import checks
+from ._regularize.regularize import Regularized
 
 __all__ = ["convergence", "gcv", "lcurve", "sparsity"]
 

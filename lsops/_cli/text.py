@@ -8,8 +8,8 @@ from typing import Any
 import numpy as np
 import scipy.io
 
+from .._compiled import memory
 from .._compiled.jit import Array
-from .._factor import memory
 
 _NUMBER = r"[-+]?(?:\d+\.?\d*|\.\d+)(?:e[-+]?\d+)?"
 _SPELLINGS = str.maketrans("DdE−\xa0\t", "eee-  ")

@@ -5,7 +5,7 @@ from collections.abc import Iterator
 import scipy.sparse as sp
 
 from .. import cgls, condest, gallery, lsmr, lsqr, lstsq, pinv, regularize
-from .._direct.build import METHODS
+from .._direct.methods import METHODS
 from ..precond._base import BUILDERS
 
 

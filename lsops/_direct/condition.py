@@ -7,7 +7,7 @@ from .._compiled.jit import Array
 from .._krylov.projection import largest_singular_value
 from .._operators.base import Operator
 from .._operators.sparse import SparseMatrix
-from .solver import Solver
+from .refined_solves import Solver
 
 
 class Condition(float):

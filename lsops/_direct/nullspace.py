@@ -7,7 +7,7 @@ from .._compiled.jit import Array, plain
 from .._errors import NumericalError
 from .._krylov.lsqr import lsqr
 from .._operators.base import Operator
-from .core import Core
+from .cores.base import Core
 from .refinement import ALL, null_vectors, refine
 
 _DENSE_ENTRIES, _DENSE_WORK, _BATCH = 50_000_000, 2e10, 64

@@ -3,14 +3,14 @@
 from typing import Any
 
 from .._compiled.jit import Array
-from .._factor.analyses import Analyses
-from .._factor.factor import default_rcond
-from .._factor.ordering import check_ordering
+from .._factor.plans import Analyses
+from .._factor.triangular.factor import default_rcond
 from .._operators import checks
-from .build import METHODS
-from .core import Options
-from .inverse import PseudoInverse
-from .problem import Problem
+from .._problem.arrangement import Problem
+from .._symbolic.ordering import check_ordering
+from .cores.base import Options
+from .methods import METHODS
+from .pseudo_inverse import PseudoInverse
 
 
 def pinv(

@@ -5,8 +5,8 @@ import numpy as np
 from .._compiled.jit import Array, kernel
 from .._compiled.vectors import column_norms, reciprocal
 from .._errors import NumericalError
-from .._factor.factor import EPS
-from .core import Core
+from .._factor.triangular.factor import EPS
+from .cores.base import Core
 
 _MOST_STEPS = 60
 _STALLED = 0.7  # the ratio of successive corrections at which refinement has stopped paying

@@ -7,17 +7,17 @@ import scipy.sparse as sp
 
 from .._compiled.jit import Array, plain
 from .._compiled.vectors import column_norms, norm
-from .._factor.balance import ILL_CONDITIONED
-from .._factor.rows import Rows
-from .._factor.selected import quadratic_forms, selected_inverse
-from .._factor.sorting import inverse
-from .._factor.supernodal import BlockTriangle
-from .constraints import Constrained
-from .core import Core, FactoredCore
+from .._factor.triangular.by_blocks import BlockTriangle
+from .._factor.triangular.selected_inverse import quadratic_forms, selected_inverse
+from .._problem.weights import Whitener
+from .._sparse.balance import ILL_CONDITIONED
+from .._sparse.rows import Rows
+from .._sparse.sorting import inverse
+from .cores.base import Core, FactoredCore
+from .cores.constrained import Constrained
+from .cores.updated import Updated
+from .refined_solves import Solver
 from .refinement import refine
-from .solver import Solver
-from .update import Updated
-from .weights import Whitener
 
 _BATCH_ENTRIES = 4_000_000
 _CHEAP_ENTRIES = 2_000_000  # a factor so small that making QR as well does no harm

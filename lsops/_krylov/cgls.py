@@ -13,8 +13,8 @@ from .._compiled.vectors import column_dots, column_norms
 from .._operators.base import DECAY, GAIN, SQUARES, blend
 from .driver import DEFAULT_CONLIM, Method, Settings, run
 from .monitor import Watch
-from .problem import Problem
 from .results import Result, State
+from .scaling import Problem
 from .space import (
     NORMALIZER,
     Q_SQUARES,

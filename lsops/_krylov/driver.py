@@ -14,7 +14,7 @@ from .._operators.convert import together
 from .._operators.probing import adjoint_tolerance, not_adjoint
 from . import stopping
 from .monitor import Monitor, Watch, describe, per_column
-from .problem import Norms, Problem, overflow
+from .scaling import Norms, Problem, overflow
 from .space import X_SQUARES, Space
 from .stopping import CONLIM, EXACT_START, LIMIT, MESSAGES, RUNNING, SINGULAR, Limits
 

@@ -13,8 +13,8 @@ from .._compiled.lanes import bind, load, real_dot, store, zero
 from .bidiagonalization import bidiagonalize, coefficients, rotation
 from .driver import DEFAULT_CONLIM, Method, Settings, run
 from .monitor import Watch
-from .problem import Problem
 from .results import LsmrResult, State
+from .scaling import Problem
 from .space import (
     BEND,
     CARRY,

@@ -13,8 +13,8 @@ from .._compiled.lanes import bind
 from .bidiagonalization import bidiagonalize, coefficients, rotation
 from .driver import DEFAULT_CONLIM, Method, Settings, run
 from .monitor import Watch
-from .problem import Problem
 from .results import Result, State
+from .scaling import Problem
 from .space import STRIDE, TURN, WEIGHT, Space, add_variance, freeze, move
 from .stopping import RUNNING, advance_estimates
 

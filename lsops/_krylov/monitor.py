@@ -8,8 +8,8 @@ import numpy as np
 
 from .._compiled.jit import Array
 from .._compiled.vectors import column_norms
-from .problem import Norms
 from .results import State
+from .scaling import Norms
 from .space import Space
 from .stopping import RUNNING, Limits
 

@@ -11,10 +11,10 @@ import scipy.linalg
 from .._compiled import blas
 from .._compiled.jit import Array, kernel
 from .._compiled.vectors import column_dots, norm
-from .._factor.factor import noise
+from .._factor.triangular.factor import noise
 from .._operators.base import Operator
 from .bidiagonalization import bidiagonalize, coefficients
-from .problem import Problem, overflow
+from .scaling import Problem, overflow
 from .space import NORMALIZER, Q_SQUARES, V_SQUARES, Space
 
 _SEMI_ORTHOGONAL = 1e-9

@@ -9,7 +9,7 @@ from .._compiled.lanes import load, real_dot, store, zero
 from .._compiled.vectors import column_dots, column_norms, scale_columns, unit_scale
 from .._operators.base import SQUARES
 from .._operators.composite import residual_sweep, with_damping
-from .problem import Problem, overflow
+from .scaling import Problem, overflow
 from .stopping import EXACT_START, RUNNING, STATUS
 
 # `Space.control` has a column for each right-hand side. Its first rows steer the sweep; through

@@ -6,7 +6,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from .._compiled.jit import Array, kernel, step
-from .problem import Norms, Problem
+from .scaling import Norms, Problem
 
 # The stop codes of Algorithm 583, and two states that are not stops.
 EXACT_START, SOLVED, FITTED, CONLIM, SOLVED_TO_EPS, FITTED_TO_EPS, SINGULAR, LIMIT = range(8)

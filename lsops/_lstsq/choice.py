@@ -1,7 +1,7 @@
 """Which route to take next: the one predicted to finish first, of those not yet tried."""
 
+from .._problem.problem import System
 from ..precond._costs import NEGLIGIBLE, Costs
-from .system import System
 
 DIRECT = "direct"
 # Multiples of the ideal number of iterations, beside which it is worth analysing for a

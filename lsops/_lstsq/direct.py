@@ -6,21 +6,21 @@ from dataclasses import replace
 import numpy as np
 
 from .._compiled.vectors import column_norms, scale_rows
-from .._direct.inverse import PseudoInverse
 from .._direct.pinv import read_options
-from .._direct.problem import Problem
-from .._direct.weights import Whitener
-from .._factor.analyses import Analyses
-from .._factor.factor import EPS
+from .._direct.pseudo_inverse import PseudoInverse
+from .._direct.streaming_qr import StreamingQR
+from .._factor.plans import Analyses
+from .._factor.triangular.factor import EPS
 from .._operators.base import Operator
 from .._operators.composite import residual_sweep
 from .._operators.convert import materialized
 from .._operators.probing import check_adjoint
 from .._operators.sparse import SparseMatrix
+from .._problem.arrangement import Problem
+from .._problem.problem import Answer, System
+from .._problem.weights import Whitener
 from ..precond._costs import Costs
 from .dropped import ignored_fit
-from .streaming import StreamingQR
-from .system import Answer, System
 
 
 def can_factor(A: Operator) -> bool:

@@ -4,8 +4,8 @@ import numpy as np
 
 from .._compiled.jit import Array, plain
 from .._compiled.vectors import column_norms
-from .._direct.core import Core, FactoredCore
-from .._direct.inverse import PseudoInverse
+from .._direct.cores.base import Core, FactoredCore
+from .._direct.pseudo_inverse import PseudoInverse
 from .._direct.refinement import refine
 
 _DATA_ROUNDING = 2  # units in the last place by which a dependent column may miss its fit

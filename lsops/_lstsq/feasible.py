@@ -5,8 +5,8 @@ import scipy.sparse as sp
 
 from .._compiled.jit import Array
 from .._direct.pinv import pinv
-from .._direct.problem import Problem
 from .._operators.base import Operator
+from .._problem.arrangement import Problem
 
 
 class Feasible(Operator):

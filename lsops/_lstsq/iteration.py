@@ -8,14 +8,14 @@ import numpy as np
 from .._compiled.jit import Array
 from .._compiled.vectors import column_norms, reciprocal
 from .._krylov import cgls, lsmr, lsqr
+from .._krylov.probe import Prober, Run
 from .._operators.composite import Product, with_damping
 from .._operators.probing import require_adjoint
+from .._problem.problem import Answer, System
 from ..precond._diagonal import Diagonal, norms_of
 from .feasible import Feasible
 from .forecast import steps_to_go
 from .leftovers import Leftovers
-from .probe import Prober, Run
-from .system import Answer, System
 
 SOLVERS = {"lsqr": lsqr.start, "lsmr": lsmr.start, "cgls": cgls.start}
 _DEAR_ENTRIES = 1_000_000

@@ -7,9 +7,9 @@ import numpy as np
 
 from .._compiled.jit import Array, plain
 from .._compiled.vectors import reciprocal
-from .._factor.factor import EPS
+from .._factor.triangular.factor import EPS
+from .._krylov.probe import Prober
 from .._operators.base import Operator
-from .probe import Prober
 
 _NULL = 50  # units of rounding within which ‖Ke‖/‖e‖ counts as zero
 _HARVESTS = (4, 16, 64)

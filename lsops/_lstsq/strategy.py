@@ -8,19 +8,19 @@ from typing import Any
 
 import numpy as np
 
-from .._direct.build import METHODS
-from .._direct.inverse import PseudoInverse
+from .._compiled.memory import FactorTooLargeError
+from .._direct.methods import METHODS
+from .._direct.pseudo_inverse import PseudoInverse
 from .._errors import NumericalError
-from .._factor.analyses import Analyses
-from .._factor.memory import FactorTooLargeError
+from .._factor.plans import Analyses
 from .._operators import checks
 from .._operators.convert import needs_entries
+from .._problem.problem import Answer, System
 from ..precond._chain import build, describe_stages
 from ..precond._costs import Costs, is_trivial
 from .choice import DIRECT, Choice
 from .direct import can_factor, factorize, solve_direct, solve_streamed
 from .iteration import SOLVERS, Iteration
-from .system import Answer, System
 
 METHOD_NAMES = {name: name for name in (*METHODS, *SOLVERS)}
 _NEEDED = 1e5  # iterations that a factorization is worth, where it has other uses

@@ -11,7 +11,7 @@ from scipy.sparse.linalg import LinearOperator
 from .._compiled.jit import Array, plain, reduction
 from .._compiled.lanes import bind, load, real_dot, store, zero
 from .._compiled.vectors import column_norms
-from .._factor.rows import Rows
+from .._sparse.rows import Rows
 from . import checks
 
 #: The rows of the float64 array, a column for each vector, through which a sweep is steered.

@@ -11,7 +11,7 @@ from scipy.sparse.linalg import LinearOperator
 
 from .._compiled.jit import Array, reduction
 from .._compiled.lanes import bind, load, real_dot, store, zero
-from .._factor.rows import Rows
+from .._sparse.rows import Rows
 from . import checks
 from .base import DECAY, GAIN, SQUARES, Operator, Sweep, accumulate
 from .convert import as_operator

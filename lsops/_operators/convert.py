@@ -9,7 +9,7 @@ import scipy.sparse as sp
 from scipy.sparse.linalg import LinearOperator
 
 from .._compiled.jit import Array
-from .._factor.rows import Rows
+from .._sparse.rows import Rows
 from . import checks
 from .base import Operator
 from .dense import DenseMatrix

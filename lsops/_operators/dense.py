@@ -8,7 +8,7 @@ import scipy.sparse as sp
 
 from .._compiled.jit import Array, plain
 from .._compiled.vectors import norm
-from .._factor.rows import Rows
+from .._sparse.rows import Rows
 from . import checks
 from .base import Operator
 

@@ -5,11 +5,11 @@ from typing import Any
 import numpy as np
 import scipy.sparse as sp
 
+from .._compiled import memory
 from .._compiled.jit import Array
 from .._compiled.vectors import reciprocal
-from .._factor import memory
-from .._factor.dense_rows import dense_rows
-from .._factor.graph import column_graph
+from .._symbolic.dense_rows import dense_rows
+from .._symbolic.graph import column_graph
 from .base import Operator
 from .convert import needs_entries
 

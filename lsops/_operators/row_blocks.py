@@ -10,10 +10,10 @@ from typing import Any
 import numpy as np
 import scipy.sparse as sp
 
+from .._compiled import memory
 from .._compiled.jit import Array
 from .._compiled.lanes import bind
-from .._factor import memory
-from .._factor.rows import Rows
+from .._sparse.rows import Rows
 from . import checks
 from .base import Operator, Sweep, accumulate
 from .block_sources import Source, source_of

@@ -13,9 +13,9 @@ from .._compiled import threads
 from .._compiled.jit import Array, kernel, plain, unsigned
 from .._compiled.lanes import bind, load, real_dot, store, zero
 from .._compiled.loops import span
-from .._compiled.products import add_row, gather, row_product, scatter
 from .._compiled.vectors import norm
-from .._factor.rows import Rows
+from .._sparse.products import add_row, gather, row_product, scatter
+from .._sparse.rows import Rows
 from . import checks
 from .base import DECAY, GAIN, SQUARES, Operator, Sweep
 from .sliced import sliced_sweep

@@ -9,13 +9,13 @@ from scipy.sparse import csgraph
 from .._compiled import blas
 from .._compiled.jit import Array, kernel, plain
 from .._compiled.lanes import bind, load, store
-from .._compiled.products import add_row, row_product
 from .._compiled.vectors import reciprocal, scale_rows
-from .._factor.graph import Graph
-from .._factor.rows import Rows
 from .._operators import checks
 from .._operators.convert import as_operator
 from .._operators.gram import scaled_gram
+from .._sparse.products import add_row, row_product
+from .._sparse.rows import Rows
+from .._symbolic.graph import Graph
 from ._base import NormalPreconditioner, register
 
 _SHIFT = 1e-9  # keeps every level of a singular matrix definite

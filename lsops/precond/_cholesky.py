@@ -2,13 +2,13 @@
 
 from typing import Any
 
-from .._factor import drivers
-from .._factor.analyses import Analyses
-from .._factor.gram import gram_cholesky
-from .._factor.ordering import check_ordering
+from .._factor.cholesky.factorize import gram_cholesky
+from .._factor.plans import Analyses
+from .._factor.qr import factorize as drivers
 from .._operators import checks
 from .._operators.convert import as_operator
 from .._operators.gram import scaled_gram
+from .._symbolic.ordering import check_ordering
 from ._base import Preconditioner, register
 from ._factored import Factored, read, without_dense_rows
 

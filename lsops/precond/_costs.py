@@ -8,16 +8,16 @@ from functools import cached_property
 
 import numpy as np
 
-from .._factor import memory
-from .._factor.analyses import Analyses
-from .._factor.dense import suits_dense
-from .._factor.dense_rows import dense_rows
-from .._factor.graph import Graph, widest_level
-from .._factor.ordering import analyse
-from .._factor.rows import Rows
-from .._factor.tree import Tree
+from .._compiled import memory
+from .._factor.cholesky.dense import suits_dense
+from .._factor.plans import Analyses
 from .._operators.base import Operator
 from .._operators.gram import scaled_gram
+from .._sparse.rows import Rows
+from .._symbolic.dense_rows import dense_rows
+from .._symbolic.graph import Graph, widest_level
+from .._symbolic.ordering import analyse
+from .._symbolic.tree import Tree
 
 #: A cost at which the accuracy of a factorization is worth more than any saving.
 NEGLIGIBLE = 1e7

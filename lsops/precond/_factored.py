@@ -7,11 +7,11 @@ import numpy as np
 
 from .._compiled.jit import Array, plain
 from .._compiled.vectors import reciprocal
-from .._factor.dense_rows import dense_rows
-from .._factor.factor import Factor, default_rcond
-from .._factor.rows import Rows
+from .._factor.triangular.factor import Factor, default_rcond
 from .._operators import checks
 from .._operators.convert import as_operator, entries
+from .._sparse.rows import Rows
+from .._symbolic.dense_rows import dense_rows
 from ._base import Preconditioner
 
 

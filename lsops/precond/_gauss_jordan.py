@@ -6,10 +6,10 @@ import numpy as np
 
 from .._compiled.jit import Array, plain
 from .._errors import NumericalError
-from .._factor.factor import noise
-from .._factor.lu import Elimination, lu
-from .._factor.rows import Rows
+from .._factor.lu.factorize import Elimination, lu
+from .._factor.triangular.factor import noise
 from .._operators import checks
+from .._sparse.rows import Rows
 from ._base import Preconditioner, register
 from ._factored import read
 

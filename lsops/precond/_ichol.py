@@ -5,15 +5,15 @@ from typing import Any
 import numpy as np
 
 from .._compiled.vectors import reciprocal
-from .._factor.factor import Factor
-from .._factor.gram import gram_incomplete
-from .._factor.graph import column_graph
-from .._factor.incomplete import LONGEST_ROW, incomplete_cholesky
-from .._factor.minimum_degree import minimum_degree
-from .._factor.rows import Rows
+from .._factor.cholesky.factorize import gram_incomplete
+from .._factor.incomplete.cholesky import LONGEST_ROW, incomplete_cholesky
+from .._factor.triangular.factor import Factor
 from .._operators import checks
 from .._operators.convert import as_operator
 from .._operators.gram import scaled_gram
+from .._sparse.rows import Rows
+from .._symbolic.graph import column_graph
+from .._symbolic.minimum_degree import minimum_degree
 from ._base import Preconditioner, register
 from ._factored import Factored, read, without_dense_rows
 

@@ -2,7 +2,7 @@
 
 from typing import Any
 
-from .._factor import lu as elimination
+from .._factor.lu import factorize as elimination
 from .._operators import checks
 from ._base import Preconditioner, register
 from ._factored import Factored, read, without_dense_rows

@@ -2,9 +2,9 @@
 
 from typing import Any
 
-from .._factor import drivers
-from .._factor.analyses import Analyses
-from .._factor.ordering import check_ordering
+from .._factor.plans import Analyses
+from .._factor.qr import factorize as drivers
+from .._symbolic.ordering import check_ordering
 from ._base import Preconditioner, register
 from ._factored import Factored, read, without_dense_rows
 

@@ -7,18 +7,19 @@ import numpy as np
 import scipy.linalg
 import scipy.sparse as sp
 
+from .._compiled import memory
 from .._compiled.jit import Array, kernel
 from .._compiled.loops import span
 from .._compiled.vectors import column_norms, reciprocal
-from .._factor import drivers, memory
-from .._factor.analyses import Analyses
-from .._factor.dense import dense_factor
-from .._factor.factor import default_rcond
-from .._factor.rows import Rows
+from .._factor.cholesky.dense import dense_factor
+from .._factor.plans import Analyses
+from .._factor.qr import factorize as drivers
+from .._factor.triangular.factor import default_rcond
 from .._operators import checks
 from .._operators.base import Operator
 from .._operators.convert import as_operator, column_batches
 from .._operators.dense import DenseMatrix
+from .._sparse.rows import Rows
 from ._base import Preconditioner, register
 from ._factored import Factored
 

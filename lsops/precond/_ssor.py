@@ -8,9 +8,9 @@ from .._compiled.jit import Array, kernel
 from .._compiled.lanes import bind, load, store, zero
 from .._compiled.loops import span
 from .._compiled.vectors import reciprocal, scale_rows
-from .._factor.rows import Rows
 from .._operators import checks
 from .._operators.convert import as_operator, entries
+from .._sparse.rows import Rows
 from ._base import Preconditioner, damped_norms, register
 
 

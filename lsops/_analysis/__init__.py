@@ -1,1 +1,0 @@
-"""What is built on the solvers: condition numbers, regularization, robust fits and comparison."""

@@ -1,0 +1,103 @@
+"""Hachtel's augmented system ``[αI A; Aᴴ 0]``, factored by SuperLU."""
+
+import math
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+import scipy.sparse as sp
+from scipy.sparse.linalg import splu
+
+from ..._compiled import memory
+from ..._compiled.jit import Array, plain
+from ..._compiled.vectors import column_norms, reciprocal
+from ..._errors import NumericalError
+from ..._factor.qr import factorize as drivers
+from ..._factor.triangular.factor import EPS, Factor, noise
+from ..._sparse.rows import Rows
+from .base import Core, Options
+
+_WELL_CONDITIONED = 1e-5
+
+
+class Augmented(Core):
+    """The condition of the system is least, about that of A, for ``α = σ_min/√2`` (Björck, 1967).
+
+    A small α forces pivots off the diagonal, which costs much fill. So α is 1, the length of a
+    scaled column, wherever refinement can make up the difference. SuperLU cannot find a rank:
+    where the system looks singular, QR names the columns to leave out.
+    """
+
+    method = "augmented"
+
+    def __init__(self, T: Rows, options: Options) -> None:
+        self.T, self._options = T, options.without_rhs()
+        norms = T.column_norms()
+        self.scale, self._live, self._alpha = reciprocal(norms), norms > 0, 1.0
+        try:
+            sigma = self._least_singular_value() if self._live.sum() <= T.m else 0.0
+        except NumericalError:
+            sigma = 0.0
+        if not sigma > max(_WELL_CONDITIONED, 30 * options.rcond):
+            vars(self).pop("_lu", None)
+            factor = self._qr
+            self._live[factor.dependent_columns] = False
+            self.scale, sigma = factor.scale, factor.sigma
+            if factor.levels is not None:
+                self._alpha = sigma * factor.levels[~factor.dependent].min() / math.sqrt(2)
+            elif sigma < _WELL_CONDITIONED:
+                self._alpha = sigma / math.sqrt(2)
+        self.dependent = np.flatnonzero(~self._live)
+        self.contraction = min(100 * EPS / sigma ** (2 if self._alpha == 1 else 1), 1.0)
+        self.nnz = self._lu.nnz if self._live.any() else 0
+
+    @cached_property
+    def _columns(self) -> Array:
+        """All columns, in the order that keeps TᴴT sparse."""
+        tree = self._options.analyses.tree(self.T)
+        memory.require_for_factor(2 * tree.nnz * (4 + self.T.data.itemsize), 2 * tree.nnz)
+        return tree.order
+
+    @cached_property
+    def _lu(self) -> Any:
+        A = self.T.scaled(self.scale).to_scipy()[:, self._columns[self._live[self._columns]]]
+        # The corner is too small to matter, but spares SuperLU a structurally singular matrix.
+        top, corner = self._alpha * sp.eye_array(A.shape[0]), -1e-100 * sp.eye_array(A.shape[1])
+        system = sp.block_array([[top, A], [A.conj().T, corner]], format="csc")
+        try:
+            if self._alpha == 1:
+                return splu(system, "NATURAL", 0.0, options={"SymmetricMode": True})
+            return splu(system, "COLAMD", 0.1)
+        except RuntimeError as error:
+            raise NumericalError(
+                f"method='augmented' failed in SuperLU ({error}); use method='qr'"
+            ) from None
+
+    @cached_property
+    def _qr(self) -> Factor:
+        return drivers.qr(self.T, self._options.analyses, self._options.rcond)
+
+    def __getstate__(self) -> dict[str, Any]:
+        """Leave out SuperLU's factors, which cannot be pickled."""
+        return {name: value for name, value in vars(self).items() if name != "_lu"}
+
+    def _least_singular_value(self) -> float:
+        if not self._live.any():
+            return 1.0
+        X, scale = noise(self.T.n, 2, self.T.data.dtype), self.scale[:, None]
+        with np.errstate(all="ignore"):
+            for _ in range(3):
+                X = self.solve(self.zeros(self.T.m, X), X / column_norms(X) / scale)[1] / scale
+            return float(column_norms(X).max() ** -0.5)
+
+    def solve(self, F: Array, G: Array) -> tuple[Array, Array]:
+        live = self._columns[self._live[self._columns]]
+        m, scale, X = self.T.m, self.scale[live, None], np.zeros_like(G)
+        if not scale.size:
+            return F.copy(), X
+        solution = self._lu.solve(np.concatenate([F, G[live] * (scale / self._alpha)]))
+        X[live] = scale * solution[m:]
+        return plain(self._alpha * solution[:m]), X
+
+    def triangular(self) -> tuple[Factor, Array]:
+        return self._qr, np.empty(0, np.intp)

@@ -1,0 +1,98 @@
+"""What a method must supply, and the options that reach it."""
+
+from dataclasses import dataclass, replace
+from functools import cached_property
+
+import numpy as np
+
+from ..._compiled.jit import Array
+from ..._factor.plans import Analyses
+from ..._factor.triangular.factor import Factor
+from ..._sparse.exact_residuals import Residuals
+from ..._sparse.rows import Rows
+
+
+@dataclass(frozen=True)
+class Options:
+    """The settings of a factorization."""
+
+    method: str
+    analyses: Analyses
+    rcond: float
+    is_rcond_chosen: bool = False
+    keep_q: bool | None = None
+    threshold: float = 0.1
+    rhs: Array | None = None
+
+    def without_rhs(self) -> "Options":
+        return self if self.rhs is None else replace(self, rhs=None)
+
+
+class Core:
+    """An approximate solver for the augmented system of T, on its independent columns.
+
+    Blocks are C-ordered, have T's dtype, and are not modified.
+    """
+
+    method: str
+    T: Rows
+    scale: Array  #: for each column, the natural size of its unknown
+    dependent: Array  #: columns that are left out, so that x is zero there
+    contraction: float  #: an estimate of the relative error of `solve`
+    nnz: int
+
+    @cached_property
+    def exact(self) -> Array:
+        """A mask of the rows that are constraints."""
+        return np.zeros(self.T.m, bool)
+
+    @cached_property
+    def redundant(self) -> Array:
+        """The dependent columns that are not simply empty."""
+        dependent = self.dependent
+        return dependent[self.T.column_norms()[dependent] > 0] if dependent.size else dependent
+
+    @cached_property
+    def residuals(self) -> Residuals:
+        return Residuals(self.T, self.exact)
+
+    def solve(self, F: Array, G: Array) -> tuple[Array, Array]:
+        """Return R and X."""
+        raise NotImplementedError
+
+    def root(self, G: Array) -> Array:
+        """Return any W with ``WᴴW = Gᴴ(TᴴT)⁻¹G``."""
+        return self.solve(self.zeros(self.T.m, G), G)[0][~self.exact]
+
+    def shortcut(self, F: Array) -> tuple[Array, Array] | None:
+        """Return the final R and X for ``G = 0``, if there is a cheap way to them."""
+        return None
+
+    def triangular(self) -> tuple[Factor, Array]:
+        """Return a triangular factor of T, and the rows that it leaves out."""
+        raise NotImplementedError
+
+    @staticmethod
+    def zeros(length: int, like: Array) -> Array:
+        return np.zeros((length, like.shape[1]), like.dtype)
+
+
+class FactoredCore(Core):
+    """A core that rests on one triangular factor of all of T."""
+
+    def __init__(self, method: str, T: Rows, factor: Factor, contraction: float) -> None:
+        self.method, self.T, self.factor, self.contraction = method, T, factor, contraction
+        self.scale, self.dependent = factor.scale, factor.dependent_columns
+        self.nnz = factor.entries
+
+    def triangular(self) -> tuple[Factor, Array]:
+        return self.factor, np.empty(0, np.intp)
+
+    def root(self, G: Array) -> Array:
+        return self.factor.independent(self.factor.solve_adjoint(G))
+
+    def solve(self, F: Array, G: Array) -> tuple[Array, Array]:
+        """Solve the semi-normal equations."""
+        X = self.factor.solve(self.root(self.T.adjoint_dot(F) - G))
+        fit = self.T.dot(X)
+        return np.subtract(F, fit, out=fit), X

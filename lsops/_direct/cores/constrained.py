@@ -1,0 +1,56 @@
+"""Constraints, met by pivoting on their rows first (Björck and Duff, section 2).
+
+That leaves a smaller problem without constraints, in the variables that were not pivots, which
+any method can solve.
+"""
+
+from collections.abc import Callable
+
+import numpy as np
+
+from ..._compiled.jit import Array
+from ..._compiled.vectors import reciprocal
+from ..._factor.lu.factorize import eliminate
+from ..._sparse.balance import balance, has_wide_range
+from ..._sparse.rows import Rows
+from .base import Core
+
+# Along a chain of constraints, a loose threshold would let the basis grow exponentially.
+_THRESHOLD = 0.99
+
+
+class Constrained(Core):
+    """T with some `exact` rows. `build` makes the core of what elimination leaves."""
+
+    def __init__(self, T: Rows, exact: Array, rcond: float, build: Callable[[Rows], Core]) -> None:
+        self.T, self.exact = T, exact
+        # The size of a constraint means nothing, so all are made alike before any are compared.
+        equations = np.abs(T.data[np.repeat(~exact, T.lengths())])
+        typical = float(equations.max(initial=0)) or 1.0
+        self._units = np.where(exact, typical * reciprocal(T.row_maxima()), 1.0)[:, None]
+        even = T.weighted(self._units[:, 0])
+        self.scale = reciprocal(even.column_norms())
+        if has_wide_range(even, self.scale):
+            self.scale = balance(even)[0]
+        sizes = even.scaled(self.scale).row_maxima()
+        self._units[exact, 0] *= reciprocal(sizes[exact])
+        even = T.weighted(self._units[:, 0])
+
+        self.pivoted = eliminate(even, self.scale, None, _THRESHOLD, rcond, eligible=exact)
+        rank = self.pivoted.rank
+        remaining = np.flatnonzero(~exact[self.pivoted.row_order[rank:]])
+        self.inner = build(self.pivoted.rest.selected(remaining).transposed().transposed())
+        self._remaining = rank + remaining
+        self.dependent = self.pivoted.order[rank + self.inner.dependent]
+        self.method, self.nnz = self.inner.method, self.pivoted.entries + self.inner.nnz
+        self.contraction = max(self.inner.contraction, 1e-6)
+
+    def root(self, G: Array) -> Array:
+        return self.inner.root(self.pivoted.solve_adjoint(G)[self.pivoted.rank :])
+
+    def solve(self, F: Array, G: Array) -> tuple[Array, Array]:
+        pivoted, rank = self.pivoted, self.pivoted.rank
+        Y, Z, S = pivoted.forward(F * self._units), pivoted.solve_adjoint(G), np.zeros_like(F)
+        S[:rank], Z[:rank] = Z[:rank], Y[:rank]
+        S[self._remaining], Z[rank:] = self.inner.solve(Y[self._remaining], Z[rank:])
+        return pivoted.backward(S) * self._units, pivoted.solve(Z)

@@ -1,0 +1,43 @@
+"""QR: corrected semi-normal equations, or the reflectors themselves where those would fail."""
+
+import numpy as np
+
+from ..._compiled.jit import Array
+from ..._factor.qr import factorize as drivers
+from ..._factor.triangular.factor import EPS
+from ..._sparse.rows import Rows
+from .base import Core, FactoredCore, Options
+
+
+def qr_core(T: Rows, options: Options) -> Core:
+    """Factor T."""
+    factor = drivers.qr(T, options.analyses, options.rcond, options.keep_q, options.rhs)
+    return _QR(T, factor, options.rhs)
+
+
+class _QR(FactoredCore):
+    factor: drivers.QRFactor
+
+    def __init__(self, T: Rows, factor: drivers.QRFactor, rhs: Array | None) -> None:
+        if factor.Q is not None:
+            contraction = 100 * EPS / factor.sigma
+        else:
+            contraction = 1.0 if factor.levels is not None else 4 * EPS / factor.sigma**2
+        super().__init__("qr", T, factor, min(contraction, 1.0))
+        self._known = rhs
+        self.nnz += 0 if factor.Q is None else factor.Q.nnz
+
+    def solve(self, F: Array, G: Array) -> tuple[Array, Array]:
+        factor, Q = self.factor, self.factor.Q
+        is_known = self._known is not None and not G.any() and np.array_equal(F, self._known)
+        if Q is None and not is_known:
+            return super().solve(F, G)
+        Y = factor.rhs if Q is None else Q.apply(F.copy(), adjoint=True)
+        Z, live = self.root(G), ~factor.dependent
+        H = Z[live]
+        Z[live] = Y[factor.pivot_rows] - H
+        X = factor.solve(Z)
+        if Q is None:
+            return F - self.T.dot(X), X
+        Y[factor.pivot_rows] = H
+        return Q.apply(Y, adjoint=False), X

@@ -1,0 +1,82 @@
+"""The assembly of a core: dense rows held out, constraints eliminated, and the rest factored."""
+
+from collections.abc import Callable
+from contextlib import suppress
+
+import numpy as np
+
+from .._compiled import blas
+from .._compiled.jit import Array
+from .._compiled.vectors import norm, reciprocal
+from .._errors import NumericalError
+from .._factor.cholesky.dense import dense_cholesky, suits_dense
+from .._factor.triangular.factor import EPS, noise
+from .._sparse.rows import Rows
+from .._symbolic.dense_rows import dense_rows
+from .cores.augmented import Augmented
+from .cores.base import Core, FactoredCore, Options
+from .cores.cholesky import cholesky_core
+from .cores.constrained import Constrained
+from .cores.lu import PetersWilkinson
+from .cores.qr import qr_core
+from .cores.updated import Updated
+from .refinement import refine
+
+_RELIABLE = 1e-3  # the largest contraction for which "auto" stays with Cholesky
+_CLEARLY_REGULAR = 1e-5  # a least singular value that no rounding in TᴴT could feign
+
+
+def build(T: Rows, options: Options, exact: Array | None = None) -> Core:
+    """Return a core for T, whose `exact` rows are constraints."""
+    exact = np.zeros(T.m, bool) if exact is None else exact
+    if (held := dense_rows(T)).any():
+        kept = np.flatnonzero(~held)
+        # The sparse rows alone may be far worse conditioned than T. Then all must be factored.
+        with suppress(NumericalError):
+            base = _without_update(T.selected(kept), options.without_rhs(), exact[kept])
+            with blas.suited_to(float(T.n) * np.count_nonzero(held) ** 2):
+                return verified(Updated(base, kept, T, exact, options.rcond))
+    return _without_update(T, options, exact)
+
+
+def verified(core: Core) -> Core:
+    """Return the core, having made it solve a problem whose answer is known."""
+    scale = reciprocal(core.T.column_norms())[:, None]
+    truth = noise(core.T.n, 1, core.T.data.dtype) * np.minimum(scale, core.scale[:, None])
+    truth[core.dependent] = 0
+    F = core.T.dot(truth)
+    X = refine(core, F, np.zeros_like(truth))[1]
+    if not norm(core.T.dot(X) - F) <= 1e-12 * norm(F):
+        raise NumericalError(
+            "the first rows are too ill conditioned to update; factor all the rows together"
+        )
+    return core
+
+
+def _without_update(T: Rows, options: Options, exact: Array) -> Core:
+    if exact.any():
+        return Constrained(T, exact, options.rcond, lambda rest: build(rest, options.without_rhs()))
+    return METHODS[options.method](T, options)
+
+
+def _auto(T: Rows, options: Options) -> Core:
+    """Take Cholesky, which never costs more than QR, wherever it is as accurate."""
+    if options.keep_q:
+        return qr_core(T, options)
+    with suppress(NumericalError):
+        if suits_dense(T) and isinstance(options.analyses.ordering, str):
+            factor = dense_cholesky(T)
+            if factor is not None and factor.sigma > max(_CLEARLY_REGULAR, 30 * options.rcond):
+                return FactoredCore("cholesky", T, factor, 4 * EPS / factor.sigma**2)
+        elif (core := cholesky_core(T, options, tries=1)).contraction < _RELIABLE:
+            return core
+    return qr_core(T, options)
+
+
+METHODS: dict[str, Callable[[Rows, Options], Core]] = {
+    "auto": _auto,
+    "cholesky": cholesky_core,
+    "qr": qr_core,
+    "lu": lambda T, options: PetersWilkinson(T, options, build),
+    "augmented": Augmented,
+}

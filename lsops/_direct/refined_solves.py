@@ -1,0 +1,52 @@
+"""The three accurate solves that a core gives: with T⁺, with its adjoint, and with (TᴴT)⁺."""
+
+from functools import cached_property
+
+import numpy as np
+
+from .._compiled.jit import Array
+from .cores.base import Core
+from .nullspace import NullSpace
+from .refinement import ALL, refine
+
+
+class Solver:
+    """With `min_norm` false, the dependent columns are left out instead of projected away."""
+
+    def __init__(self, core: Core, rcond: float, min_norm: bool) -> None:
+        self.core, self._rcond = core, rcond
+        self.projects = min_norm and core.dependent.size > 0
+
+    @cached_property
+    def null_space(self) -> NullSpace:
+        return NullSpace(self.core, self._rcond)
+
+    @cached_property
+    def projecting(self) -> "Solver":
+        """The solver for the least norm, whatever this one gives."""
+        return self if self.projects else Solver(self.core, self._rcond, True)
+
+    def project(self, X: Array) -> Array:
+        return self.null_space.project(X) if self.projects else X
+
+    def least_squares(self, F: Array) -> tuple[Array, Array]:
+        """Return the residual (or, on a constraint, minus the multiplier) and ``T⁺F``."""
+        core, G = self.core, self.core.zeros(self.core.T.n, F)
+        R, X = core.shortcut(F) or refine(core, F, G)
+        if not self.projects:
+            return R, X
+        projected = self.project(X)
+        if (abs(X).max(axis=0) < 16 * abs(projected).max(axis=0)).all():
+            return R, projected
+        R, X = refine(core, F, G, start=(R, projected))  # restores what cancellation took
+        return R, self.project(X)
+
+    def least_norm(self, G: Array, rows: slice = ALL) -> Array:
+        """Return these rows of ``T⁺ᴴG``."""
+        core = self.core
+        return refine(core, core.zeros(core.T.m, G), self.project(G), wants_r=rows)[0][rows]
+
+    def normal(self, G: Array) -> Array:
+        """Return ``(TᴴT)⁺G``."""
+        core = self.core
+        return self.project(np.negative(refine(core, core.zeros(core.T.m, G), self.project(G))[1]))

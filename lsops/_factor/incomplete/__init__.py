@@ -1,0 +1,1 @@
+"""Factorizations that drop entries, to serve as preconditioners."""

@@ -1,0 +1,1 @@
+"""Multifrontal QR factorization."""

@@ -1,0 +1,1 @@
+"""The triangular factor that every factorization makes, and solves with it."""

@@ -1,0 +1,215 @@
+"""`lstsq` and its result."""
+
+import math
+import warnings
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager, nullcontext
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+
+from ._compiled import threads
+from ._compiled.jit import Array
+from ._compiled.vectors import column_norms
+from ._errors import ConvergenceWarning
+from ._lstsq.strategy import METHOD_NAMES, Strategy
+from ._operators import checks
+from ._operators.convert import together
+from ._operators.probing import probe
+from ._problem.problem import Answer, System
+from ._statistics.standard_errors import standard_errors
+from .precond._chain import describe_stages
+
+
+@dataclass(frozen=True, repr=False, eq=False)
+class LstsqResult:
+    """What `lstsq` returns.
+
+    Attributes
+    ----------
+    x : ndarray
+        The solution, shaped like b.
+    residual : ndarray
+        ``b − Ax``, without weights.
+    converged : bool
+        Whether `fit_error` is within ``rtol`` for every column.
+    fit_error : float
+        An estimate of ``‖A(x − x*)‖/‖b‖``, weighted, for the worst column.
+    backward_error : float
+        An estimate of the relative change in A and b that would make x exact.
+    rank : int or None
+        The numerical rank, with damping and constraints, where the route found it.
+    method : str
+        The route that gave x.
+    itn : int
+        The iterations taken on all routes.
+    se : ndarray or None
+        The standard errors, if asked for.
+    message : str
+        The verdict, with the cause of a failure.
+    steps : tuple of str
+        What was tried, and why.
+    """
+
+    x: Array
+    residual: Array
+    converged: bool
+    fit_error: float
+    backward_error: float
+    rank: int | None
+    method: str
+    itn: int
+    se: Array | None
+    message: str
+    steps: tuple[str, ...]
+
+    def __repr__(self) -> str:
+        rank = "" if self.rank is None else f", rank {self.rank}"
+        lines = [
+            f"LstsqResult by {self.method}{rank}: {self.message}",
+            f"  fit error {self.fit_error:.1e}, backward error {self.backward_error:.1e}",
+            *(f"  {number}. {step}" for number, step in enumerate(self.steps, 1)),
+        ]
+        return "\n".join(lines)
+
+
+def lstsq(
+    A: Any,
+    b: Any,
+    *,
+    damp: float = 0.0,
+    weights: Any = None,
+    constraints: tuple[Any, Any] | None = None,
+    method: str = "auto",
+    M: Any = None,
+    min_norm: bool = True,
+    rtol: float = 1e-8,
+    se: bool = False,
+    rcond: float | None = None,
+    memory: float | None = None,
+    progress: bool = False,
+    rng: Any = None,
+    workers: int | None = None,
+) -> LstsqResult:
+    """Solve ``min ‖Ax − b‖² + damp²‖x‖²`` by the route predicted to be fastest, and check it.
+
+    Parameters
+    ----------
+    A : matrix, operator or row blocks, shape (m, n)
+        Anything that `operator` takes; real or complex, of any shape and rank.
+    b : array_like, shape (m,) or (m, k)
+    damp : float, optional
+    weights : array_like of shape (m,), or matrix of shape (m, m), optional
+        Minimise ``Σ wᵢ|rᵢ|²`` for non-negative w, or ``rᴴWr`` for a Hermitian positive definite W.
+    constraints : (B, c), optional
+        Require ``Bx = c``. Redundant rows are accepted, and contradictory ones raise.
+    method : {"auto", "cholesky", "qr", "lu", "augmented", "lsqr", "lsmr", "cgls"}, optional
+        Take this route and no other.
+    M : optional
+        Iterate with this preconditioner, in any form that `lsqr` takes. Builders are given the
+        weighted A.
+    min_norm : bool, optional
+        If the rank is below n, give the solution of least norm. False allows any minimiser,
+        which is cheaper.
+    rtol : float, optional
+        The error allowed in the fit: ``‖A(x − x*)‖ ≤ rtol·‖b‖``. The error in x itself can be
+        the condition number times that. A factorization gives full accuracy regardless.
+    se : bool, optional
+        Also compute standard errors, as ``s·sqrt(variances)`` with s from the residual.
+    rcond : float, optional
+        For a factorization, the singular values to count as zero; see `pinv`.
+    memory : float, optional
+        The most bytes that "auto" may plan to use. The default is half of the machine's.
+    progress : bool, optional
+        Show a progress bar while iterating.
+    rng : int or numpy.random.Generator, optional
+        The source of the random checks. The default seed is fixed.
+    workers : int, optional
+        The most threads to use; -1 means all cores.
+
+    Returns
+    -------
+    LstsqResult
+        Its ``repr`` tells what was tried and why.
+
+    Warns
+    -----
+    ConvergenceWarning
+        If the result has ``converged=False``.
+
+    Examples
+    --------
+    >>> import lsops
+    >>> result = lsops.lstsq([[1, 0], [1, 1], [1, 2]], [1, 2, 4], se=True)
+    >>> result.x.round(4), result.se.round(4), result.converged
+    (array([0.8333, 1.5   ]), array([0.3727, 0.2887]), True)
+    """
+    with together(A) as agreed:
+        checks.choice(method, "method", METHOD_NAMES)
+        rtol = checks.fraction(rtol, "rtol")
+        memory = None if memory is None else checks.nonnegative(memory, "memory", infinite=True)
+        if getattr(A, "_is_spread", False):
+            agreed += [f"method={method}", f"M={describe_stages(M)}", f"rtol={rtol}"]
+            agreed += [f"min_norm={min_norm}", f"se={se}", f"memory={memory}"]
+    with threads.using(workers), _progress_bar() if progress else nullcontext(None) as tick:
+        system = System.read(A, b, damp, weights, constraints)
+        seed = None if rng is None else checks.generator(rng)
+        strategy = Strategy(system, rtol, bool(min_norm), seed, rcond, memory, tick)
+        answer = strategy.solve(method, M, wants_factor=bool(se))
+        residual = system.b - system.A._forward(answer.x)
+        errors = standard_errors(strategy, answer, residual) if se else None
+        backward_error = _backward_error(system, answer, residual)
+
+    is_vector = system.b.shape[1] == 1 and np.shape(b) != (len(system.b), 1)
+
+    def shaped(values: Array, dtype: Any = system.dtype) -> Array:
+        return (values[:, 0] if is_vector else values).astype(dtype, copy=False)
+
+    if answer.doubt:
+        warnings.warn(f"lstsq did not converge: {answer.doubt}", ConvergenceWarning, stacklevel=2)
+    return LstsqResult(
+        x=shaped(answer.x),
+        residual=shaped(residual),
+        converged=not answer.doubt,
+        fit_error=answer.fit_error,
+        backward_error=backward_error,
+        rank=answer.rank,
+        method=answer.method,
+        itn=answer.itn,
+        se=None if errors is None else shaped(errors, np.finfo(system.dtype).dtype),
+        message=f"not converged: {answer.doubt}" if answer.doubt else "converged",
+        steps=tuple(strategy.log),
+    )
+
+
+@contextmanager
+def _progress_bar() -> Iterator[Callable[[int], Any]]:
+    from tqdm.auto import tqdm
+
+    with tqdm(desc="lstsq", unit=" iterations") as bar:
+        yield bar.update
+
+
+def _backward_error(system: System, answer: Answer, residual: Array) -> float:
+    """Apply Theorem 4.1 of Björck and Duff, ``‖AᴴWr‖/(‖A‖‖Wr‖)``, or else treat Ax = b as exact."""
+    A, X, damp, tiny = system.A, answer.x, system.damp, 1e-300
+    anorm, xnorms = A._frobenius(), column_norms(X)
+    anorm = max(probe(A, checks.generator(None)).frobenius if anorm is None else anorm, damp, tiny)
+    pull = residual if answer.residual is None else answer.residual
+    if system.S.root is not None:
+        pull = system.S._backward(system.S._forward(pull) if answer.residual is None else pull)
+    size = np.maximum(np.hypot(A._norms(pull), damp * xnorms) if damp else A._norms(pull), tiny)
+    gradient = A._backward(pull / size)
+    if damp:
+        gradient -= damp * (damp * X / size)
+    if answer.reaction is not None:
+        gradient += answer.reaction / size
+    elif answer.feasible is not None:
+        gradient = answer.feasible._forward(gradient)
+    norms = column_norms(gradient), A._norms(residual), xnorms, A._norms(system.b)
+    errors = (
+        min(slope / anorm, math.inf if damp else r / max(anorm * x + b, tiny))
+        for slope, r, x, b in zip(*(norm.tolist() for norm in norms), strict=True)
+    )
+    return max(errors, default=0.0)

@@ -1,0 +1,149 @@
+"""LSQR that knows when it is right.
+
+A small gradient proves nothing about singular values that the iteration has not met. So one more
+column, the *probe*, solves ``Ax = Az`` for a known random z (Avron, Druinsky and Toledo, 2019).
+Once z is recovered, every singular value has been met, and the fit error has a bound. What is
+never recovered is a null vector, or else shows the hidden singular value.
+"""
+
+import math
+from collections.abc import Callable
+from functools import partial
+from typing import Any
+
+import numpy as np
+
+from .._compiled.jit import Array, plain
+from .._compiled.vectors import column_norms
+from .._operators.base import Operator
+from .._operators.composite import residual_sweep
+from .._operators.probing import gaussian
+from . import lsqr, stopping
+from .driver import Method
+from .scaling import Problem, overflow
+from .space import X_SQUARES
+
+RECOVERED = 1e-4  # also the chance that the probe misses a given direction
+_SAFETY = 2.0
+
+
+class Run:
+    """One Krylov process on the columns of b, if any, followed by the probes."""
+
+    def __init__(
+        self,
+        K: Operator,
+        M: Any,
+        b: Array,
+        x0: Array | None,
+        probes: Array,
+        start: Callable[[Problem], Method] = lsqr.start,
+        btol: float = 0.0,
+    ) -> None:
+        self.K, self.probes, self.k, self.itn = K, probes, b.shape[1], 0
+        if x0 is not None:
+            x0 = np.hstack([x0, np.zeros_like(probes)])
+        self.problem = Problem(K, np.hstack([b, K._forward(probes)]), 0.0, x0, M, None)
+        method = start(self.problem)
+        self._is_cg = method.name != "lsmr"
+        self._calls, self.space, self.status = method.calls, method.space, method.space.status
+        limits = 0.0, btol, 0.0, 2**62, float(np.finfo(float).eps), 0.0
+        self._judge = partial(stopping.judge, self.status, self.space.control[X_SQUARES], *limits)
+
+    @property
+    def is_running(self) -> Array:
+        return self.status["istop"] == stopping.RUNNING
+
+    def advance(self, steps: int) -> None:
+        for _ in range(steps):
+            for call in self._calls:
+                call()
+            self.itn += 1
+            if (running := self._judge()) == stopping.NONFINITE:
+                raise overflow(self.itn)
+            if not running:
+                return
+
+    def solutions(self) -> Array:
+        return plain(self.problem.unscale(self.space.X)[:, : self.k])
+
+    def leftovers(self) -> Array:
+        """Return what has not been recovered of the probes."""
+        factors = self.problem.a_scale / self.problem.b_scale[self.k :]
+        return self.probes - factors * self.space.X[:, self.k :]
+
+    def bounds(self) -> Array:
+        """Bound each ``‖K(x − x*)‖/‖b‖``, as Meurant and Tichý (2019) do for conjugate gradients.
+
+        The least singular value in their bound is replaced by ``1/‖R⁻¹‖_F``. LSMR gets the
+        cruder bound that holds for any x.
+        """
+        status = self.status[: self.k]
+        error = status["arnorm"] * np.sqrt(
+            self.status["inverse_squares"].max() / (status["hh"] if self._is_cg else 1)
+        )
+        return _SAFETY * np.minimum(error, status["rnorm"]) / np.maximum(status["bnorm"], 1e-300)
+
+    def settle(self, rtol: float) -> None:
+        """Stop the columns that are far inside the tolerance, before noise can grow in them."""
+        done = np.flatnonzero((self.bounds() <= rtol / 100) & self.is_running[: self.k])
+        self.status["istop"][done] = stopping.FITTED
+
+    def true_bounds(self) -> tuple[Array, Array]:
+        """Return `bounds`, allowing for a fresh residual's disagreement, and the fresh gradient."""
+        problem, status, k = self.problem, self.status[: self.k], self.k
+        R = plain(problem.b[:, :k]).copy()
+        X = plain(self.space.X[:, :k])
+        gradient = problem.a_scale * residual_sweep(self.K, X, R, problem.a_scale)
+        arnorm = column_norms(gradient)
+        if problem.M is not None:
+            arnorm = np.sqrt(problem.M._apply_normal(self.space.p_scale * gradient)[1])
+        inverse_norm = math.sqrt(self.status["inverse_squares"].max())
+        drift = inverse_norm * np.maximum(arnorm - 1.01 * status["arnorm"], 0)
+        bnorm = np.maximum(status["bnorm"], 1e-300)
+        bounds = np.minimum(self.bounds() + drift / bnorm, self.K._norms(R) / bnorm)
+        return bounds, gradient / problem.a_scale / bnorm
+
+
+class Prober:
+    """Draws probes in the units that make the columns of K alike, and reads their leftovers."""
+
+    def __init__(
+        self,
+        K: Operator,
+        scale: Array,
+        feasible: Operator | None,
+        dtype: Any,
+        rng: np.random.Generator,
+    ) -> None:
+        self._K, self._scale, self._feasible = K, scale[:, None], feasible
+        self._dtype, self._rng = dtype, rng
+        self._units = np.where(self._scale > 0, self._scale, np.inf)
+
+    def draw(self, count: int) -> Array:
+        return self.clean(self._scale * gaussian(self._rng, (self._scale.size, count), self._dtype))
+
+    def clean(self, E: Array) -> Array:
+        return E if self._feasible is None else self._feasible._forward(E)
+
+    def sizes(self, E: Array) -> Array:
+        return column_norms(E / self._units)
+
+    def is_recovered(self, run: Run) -> bool:
+        return bool(self.sizes(self.clean(run.leftovers())).max() < RECOVERED)
+
+    def exhaust(self, M: Any, probes: Array, limit: int, btol: float = 0.0) -> tuple[Array, int]:
+        """Return what no iteration can recover of these probes, and the iterations taken."""
+        nothing = np.zeros((self._K.shape[0], 0), self._dtype)
+        run = Run(self._K, M, nothing, None, plain(probes), btol=btol)
+        run.advance(limit)
+        return self.clean(run.leftovers()), run.itn
+
+    def independent(self, E: Array) -> Array:
+        """Return a basis of what matters in the leftovers of standard probes."""
+        U, sigmas, _ = np.linalg.svd(E / self._units, full_matrices=False)
+        return plain(self._scale * U[:, sigmas > 10 * RECOVERED])
+
+    def singular_value(self, E: Array) -> float:
+        """Return the largest ``‖Ke‖/‖e‖``, in the scaled variables."""
+        return float((self._K._norms(self._K._forward(plain(E))) / self.sizes(E)).max(initial=0))

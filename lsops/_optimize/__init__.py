@@ -1,0 +1,1 @@
+"""Fits that are sequences of linear solves."""

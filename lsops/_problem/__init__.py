@@ -1,0 +1,1 @@
+"""The one reading of a user's problem, and what is derived from it once."""

@@ -1,0 +1,1 @@
+"""The choice of damp for an ill-posed problem."""

@@ -1,0 +1,1 @@
+"""A matrix as bare arrays: products, transposing, sorting, scaling and exact residuals."""

@@ -1,0 +1,71 @@
+"""Scaling rows and columns together, so that neither weights nor units decide a rank."""
+
+from collections.abc import Callable
+from typing import TypeVar
+
+import numpy as np
+
+from .._compiled.jit import Array, kernel
+from .._compiled.vectors import reciprocal
+from .._factor.triangular.factor import Factor
+from .rows import Rows
+
+F = TypeVar("F", bound=Factor)
+
+#: Below this least singular value, the square of the condition number nears 1/ε.
+ILL_CONDITIONED = 1e-7
+_WIDE_RANGE = 1e-5
+_SWEEPS = 12
+
+
+def has_wide_range(A: Rows, scale: Array) -> bool:
+    """Say whether some entries are so small in their columns that a weight could explain it."""
+    return bool(_has_small_entry(A, scale))
+
+
+@kernel
+def _has_small_entry(A: Rows, scale: Array) -> bool:
+    found = False
+    for p in range(A.data.size):
+        found |= (A.data[p] != 0) & (abs(A.data[p]) * scale[A.indices[p]] < _WIDE_RANGE)
+    return found
+
+
+def balance(A: Rows) -> tuple[Array, Array]:
+    """Return column factors, and row levels that leave the scaled columns of unit length.
+
+    They start from a least-squares fit to the logarithms of the entries (Curtis and Reid, 1972),
+    which recovers a scaling of both sides where alternate normalizing would take many sweeps.
+    """
+    sizes = np.abs(A.data)
+    present = A._replace(data=(sizes > 0).astype(float))
+    logs = A._replace(data=np.log2(np.where(sizes > 0, sizes, 1)))
+    (row_counts, row_sums), (column_counts, column_sums) = (
+        [part.dot(np.ones((A.n, 1))) for part in (present, logs)],
+        [part.adjoint_dot(np.ones((A.m, 1))) for part in (present, logs)],
+    )
+    columns = np.zeros((A.n, 1))
+    for _ in range(_SWEEPS):
+        rows = (row_sums - present.dot(columns)) / np.maximum(row_counts, 1)
+        columns = (column_sums - present.adjoint_dot(rows)) / np.maximum(column_counts, 1)
+    levels = 1 / reciprocal(A.scaled(np.exp2(-columns[:, 0])).row_maxima())
+    scale = reciprocal(A.weighted(1 / levels).column_norms())
+    # The heaviest rows get level 1, so the factors have the units of 1/A, like plain ones.
+    heaviest = levels[row_counts[:, 0] > 0].max(initial=0) or 1.0
+    return np.where(column_counts[:, 0] > 0, scale, 1.0) / heaviest, levels / heaviest
+
+
+def best_scaled(A: Rows, factorize: Callable[[Array, Array | None], F]) -> F:
+    """Factor with unit columns, and again balanced if weights may have hidden part of the rank.
+
+    A scaling can make a matrix look singular but cannot make it look regular, so the higher
+    rank is the true one.
+    """
+    norms = A.column_norms()
+    first = factorize(reciprocal(norms), None)
+    is_sound = first.rank == min(np.count_nonzero(norms), A.m) and first.sigma > ILL_CONDITIONED
+    if is_sound or not has_wide_range(A, first.scale):
+        return first
+    second = factorize(*balance(A))
+    is_better = second.sigma > 100 * first.sigma and first.sigma <= ILL_CONDITIONED
+    return second if (second.rank, is_better) > (first.rank, False) else first

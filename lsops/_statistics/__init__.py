@@ -1,0 +1,1 @@
+"""Variances, standard errors and condition numbers."""

@@ -1,0 +1,1 @@
+"""What the pattern decides: graphs, structure, orderings, trees and supernodes."""

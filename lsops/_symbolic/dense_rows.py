@@ -1,0 +1,26 @@
+"""Which rows to hold out of a factorization, because each would make a large part of it dense."""
+
+import math
+
+import numpy as np
+
+from .._compiled.jit import Array
+from .._sparse.rows import Rows
+
+_SHORTEST, _MOST = 64, 1000
+_UPDATE_COST = 4  # in entries of the factor, for each held row and each column
+
+
+def dense_rows(A: Rows) -> Array:
+    """Return a mask of the rows whose removal would shrink AᴴA by far more than they cost."""
+    lengths, held = A.lengths(), np.zeros(A.m, bool)
+    (long,) = (lengths > int(max(_SHORTEST, 3 * math.sqrt(A.n)))).nonzero()
+    if not long.size:
+        return held
+    long = long[np.argsort(-lengths[long], kind="stable")[: min(_MOST, A.n // 10)]]
+    cliques = lengths * (lengths + 1.0) / 2
+    left = cliques.sum() - np.concatenate([[0], np.cumsum(cliques[long])])
+    costs = np.minimum(left, A.n**2 / 2) + _UPDATE_COST * A.n * np.arange(left.size)
+    if costs.min() < costs[0] / 3:
+        held[long[: costs.argmin()]] = True
+    return held
