@@ -15,9 +15,10 @@ import threadpoolctl
 from llvmlite import binding, ir
 from numba import types
 from numba.core import cgutils
-from numba.extending import get_cython_function_address, intrinsic
+from numba.extending import get_cython_function_address
 
 from . import threads
+from .jit import intrinsic
 
 PLAIN, ADJOINT, LEFT, RIGHT, LOWER, FORWARD, COLUMNWISE = np.frombuffer(b"NCLRLFC", np.uint8)
 

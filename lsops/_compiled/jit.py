@@ -4,16 +4,19 @@ Kernels allocate nothing: Python passes in every array. That lets Numba leave ou
 counting, which makes them quicker to compile and to call.
 """
 
+import hashlib
 import sys
-import zlib
 from collections.abc import Callable
-from pathlib import Path
+from functools import cache
 from typing import Any, TypeAlias
 
 import numba
+import numba.extending
 import numpy as np
 from numba.core import event
 from numpy.typing import NDArray
+
+from .cache import KernelCache
 
 Array: TypeAlias = NDArray[Any]
 Kernel: TypeAlias = Callable[..., Any]
@@ -23,16 +26,11 @@ _FUSED = {"contract"}
 _REORDERED = {"contract", "reassoc", "nsz"}
 
 
-def _fingerprint() -> str:
-    """Return a checksum of the files that hold compiled code, or types that it takes."""
-    sources = (path.read_bytes() for path in sorted(Path(__file__).parents[1].rglob("*.py")))
-    marks = b"@kernel", b"@reduction", b"@step", b"@strict", b"@intrinsic", b"NamedTuple"
-    return f"{zlib.crc32(b''.join(s for s in sources if any(mark in s for mark in marks))):08x}"
-
-
-# Numba checks a cached kernel against its own file alone, and fails on a cache that names a type
-# that has gone. With this in their names, no release reads the kernels of another.
-_FINGERPRINT = _fingerprint()
+def _refuse_to_interpret(*arguments: Any) -> None:
+    raise RuntimeError(
+        "lsops cannot run with NUMBA_DISABLE_JIT set, as its kernels use compiler intrinsics; "
+        "unset that variable"
+    )
 
 
 def _decorator(fastmath: set[str], *, entry: bool) -> Callable[[Kernel], Kernel]:
@@ -47,11 +45,12 @@ def _decorator(fastmath: set[str], *, entry: bool) -> Callable[[Kernel], Kernel]
     }
 
     def decorate(function: Kernel) -> Kernel:
-        function.__qualname__ += f"_{_FINGERPRINT}"
-        try:
-            return numba.njit(cache=entry, **options)(function)
-        except RuntimeError:  # no directory is writable, so each process compiles for itself
-            return numba.njit(**options)(function)
+        if numba.config.DISABLE_JIT:
+            return _refuse_to_interpret
+        compiled = numba.njit(**options)(function)
+        if entry:
+            compiled._cache = KernelCache(compiled)
+        return compiled
 
     return decorate
 
@@ -66,6 +65,19 @@ step = _decorator(_FUSED, entry=False)
 reduction_step = _decorator(_REORDERED, entry=False)
 #: A kernel, and a step, that round exactly as written.
 strict_kernel, strict_step = _decorator(set(), entry=True), _decorator(set(), entry=False)
+
+
+def intrinsic(definition: Kernel) -> Any:
+    """Define a compiler intrinsic. An edit to its file recompiles the kernels that use it."""
+    defined = numba.extending.intrinsic(definition)
+    defined.source_digest = _source_digest(definition.__module__)
+    return defined
+
+
+@cache
+def _source_digest(name: str) -> str:
+    module: Any = sys.modules[name]
+    return hashlib.sha256(module.__spec__.loader.get_data(module.__file__)).hexdigest()
 
 
 class _Announcer(event.Listener):

@@ -15,10 +15,10 @@ import numpy as np
 from llvmlite import ir
 from numba import from_dtype, types
 from numba.core import cgutils
-from numba.extending import intrinsic, lower_builtin, models, register_model, type_callable
+from numba.extending import lower_builtin, models, register_model, type_callable
 from numba.np.numpy_support import as_dtype
 
-from .jit import Array, Kernel
+from .jit import Array, Kernel, intrinsic
 
 
 def panels(block: Array) -> list[Array]:
