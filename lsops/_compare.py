@@ -19,6 +19,7 @@ from ._operators import checks
 from ._operators.base import Operator
 from ._operators.composite import with_damping
 from ._operators.convert import as_operator
+from ._problem.problem import read_problem
 from .precond._base import BUILDERS
 from .precond._costs import Costs
 
@@ -96,11 +97,12 @@ def compare(
     >>> sorted(trial.call for trial in lsops.compare(A, b, only=["none", "qr"]))
     ['lsqr(A, b)', "lsqr(A, b, M='qr')", "pinv(A, method='qr') @ b"]
     """
-    A, damp = as_operator(A), checks.nonnegative(damp, "damp")
-    budget = checks.nonnegative(budget, "budget")
-    b, tol = checks.columns(b, "b", A.shape[0], "rows of A"), checks.nonnegative(tol, "tol")
-    if b.shape[1] != 1 or A._is_spread:
-        raise ValueError("compare takes a single right-hand side, on a single process")
+    A = as_operator(A)  # which remembers nothing, so that no trial gains from an earlier one
+    problem = read_problem(A, b, damp=damp)
+    b, damp = problem.b, problem.damp
+    budget, tol = checks.nonnegative(budget, "budget"), checks.nonnegative(tol, "tol")
+    problem.require_one_column()
+    problem.storage.team.require_alone(ValueError("compare runs on a single process"))
     known = {name: name for name in ("none", *BUILDERS, *METHODS) if name != "auto"}
     names = known if only is None else [checks.choice(name, "name", known) for name in only]
     with threads.using(workers):
@@ -114,7 +116,7 @@ def compare(
 def _trials(
     A: Operator, b: Array, damp: float, budget: float, tol: float, names: list[str]
 ) -> Iterator[Trial]:
-    costs = Costs(A, damp)
+    costs = Costs(read_problem(A, damp=damp))
     costs.is_direct_within(4e9 * budget)  # analyses, unless the answer is plain without
     prices = {name: ratio * costs.direct() for name, ratio in _RELATIVE_COST.items()}
     prices |= costs.preconditioned(0)

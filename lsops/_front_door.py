@@ -13,11 +13,12 @@ from ._compiled import threads
 from ._compiled.jit import Array
 from ._compiled.vectors import column_norms
 from ._errors import ConvergenceWarning
+from ._lstsq.answer import Answer
 from ._lstsq.strategy import METHOD_NAMES, Strategy
 from ._operators import checks
-from ._operators.convert import together
+from ._operators.convert import team_of
 from ._operators.probing import probe
-from ._problem.problem import Answer, System
+from ._problem.problem import Problem, read_problem
 from ._statistics.standard_errors import standard_errors
 from .precond._chain import describe_stages
 
@@ -145,39 +146,36 @@ def lstsq(
     >>> result.x.round(4), result.se.round(4), result.converged
     (array([0.8333, 1.5   ]), array([0.3727, 0.2887]), True)
     """
-    with together(A) as agreed:
+
+    def agreement() -> list[str]:
+        named = {"method": method, "M": describe_stages(M), "rtol": rtol, "min_norm": min_norm}
+        return [f"{name}={value}" for name, value in (named | {"se": se, "memory": memory}).items()]
+
+    with team_of(A).together(agreement):
         checks.choice(method, "method", METHOD_NAMES)
         rtol = checks.fraction(rtol, "rtol")
         memory = None if memory is None else checks.nonnegative(memory, "memory", infinite=True)
-        if getattr(A, "_is_spread", False):
-            agreed += [f"method={method}", f"M={describe_stages(M)}", f"rtol={rtol}"]
-            agreed += [f"min_norm={min_norm}", f"se={se}", f"memory={memory}"]
     with threads.using(workers), _progress_bar() if progress else nullcontext(None) as tick:
-        system = System.read(A, b, damp, weights, constraints)
+        problem = read_problem(A, b, damp=damp, weights=weights, constraints=constraints)
         seed = None if rng is None else checks.generator(rng)
-        strategy = Strategy(system, rtol, bool(min_norm), seed, rcond, memory, tick)
+        strategy = Strategy(problem, rtol, bool(min_norm), seed, rcond, memory, tick)
         answer = strategy.solve(method, M, wants_factor=bool(se))
-        residual = system.b - system.A._forward(answer.x)
+        residual = problem.b - problem.A.forward(answer.x)
         errors = standard_errors(strategy, answer, residual) if se else None
-        backward_error = _backward_error(system, answer, residual)
-
-    is_vector = system.b.shape[1] == 1 and np.shape(b) != (len(system.b), 1)
-
-    def shaped(values: Array, dtype: Any = system.dtype) -> Array:
-        return (values[:, 0] if is_vector else values).astype(dtype, copy=False)
+        backward_error = _backward_error(problem, answer, residual)
 
     if answer.doubt:
         warnings.warn(f"lstsq did not converge: {answer.doubt}", ConvergenceWarning, stacklevel=2)
     return LstsqResult(
-        x=shaped(answer.x),
-        residual=shaped(residual),
+        x=problem.shaped(answer.x),
+        residual=problem.shaped(residual),
         converged=not answer.doubt,
         fit_error=answer.fit_error,
         backward_error=backward_error,
         rank=answer.rank,
         method=answer.method,
         itn=answer.itn,
-        se=None if errors is None else shaped(errors, np.finfo(system.dtype).dtype),
+        se=None if errors is None else problem.shaped(errors, np.finfo(problem.dtype).dtype),
         message=f"not converged: {answer.doubt}" if answer.doubt else "converged",
         steps=tuple(strategy.log),
     )
@@ -191,23 +189,23 @@ def _progress_bar() -> Iterator[Callable[[int], Any]]:
         yield bar.update
 
 
-def _backward_error(system: System, answer: Answer, residual: Array) -> float:
+def _backward_error(problem: Problem, answer: Answer, residual: Array) -> float:
     """Apply Theorem 4.1 of Björck and Duff, ``‖AᴴWr‖/(‖A‖‖Wr‖)``, or else treat Ax = b as exact."""
-    A, X, damp, tiny = system.A, answer.x, system.damp, 1e-300
-    anorm, xnorms = A._frobenius(), column_norms(X)
+    A, X, damp, tiny = problem.A, answer.x, problem.damp, 1e-300
+    anorm, xnorms = A.storage.frobenius, column_norms(X)
     anorm = max(probe(A, checks.generator(None)).frobenius if anorm is None else anorm, damp, tiny)
     pull = residual if answer.residual is None else answer.residual
-    if system.S.root is not None:
-        pull = system.S._backward(system.S._forward(pull) if answer.residual is None else pull)
-    size = np.maximum(np.hypot(A._norms(pull), damp * xnorms) if damp else A._norms(pull), tiny)
-    gradient = A._backward(pull / size)
+    if problem.S.root is not None:
+        pull = problem.S.backward(problem.S.forward(pull) if answer.residual is None else pull)
+    size = np.maximum(np.hypot(A.norms(pull), damp * xnorms) if damp else A.norms(pull), tiny)
+    gradient = A.backward(pull / size)
     if damp:
         gradient -= damp * (damp * X / size)
     if answer.reaction is not None:
         gradient += answer.reaction / size
     elif answer.feasible is not None:
-        gradient = answer.feasible._forward(gradient)
-    norms = column_norms(gradient), A._norms(residual), xnorms, A._norms(system.b)
+        gradient = answer.feasible.forward(gradient)
+    norms = column_norms(gradient), A.norms(residual), xnorms, A.norms(problem.b)
     errors = (
         min(slope / anorm, math.inf if damp else r / max(anorm * x + b, tiny))
         for slope, r, x, b in zip(*(norm.tolist() for norm in norms), strict=True)

@@ -12,6 +12,10 @@ from .jit import Array, kernel, plain, reduction
 from .lanes import bind, load, real_dot, store
 from .loops import tail
 
+EPS = float(np.finfo(float).eps)
+# Fixed noise, since seeding a generator takes longer than factoring a small matrix.
+_NOISE = np.random.default_rng(0).standard_normal(1 << 14)
+
 
 @reduction
 def _dots(x: Array, y: Array, out: Array, root: bool) -> bool:
@@ -100,3 +104,12 @@ def reciprocal(norms: Array) -> Array:
 def _invert(norms: Array) -> None:
     for j in range(norms.size):
         norms[j] = 1 / max(norms[j], 1e-300) if norms[j] > 0 else 1.0
+
+
+def noise(n: int, k: int, dtype: Any) -> Array:
+    """Return an n×k block of normal deviates, the same each time."""
+    size = n * k
+    values = (
+        _NOISE[:size] if size <= _NOISE.size else np.random.default_rng(0).standard_normal(size)
+    )
+    return values.reshape(n, k).astype(dtype)

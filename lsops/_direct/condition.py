@@ -7,7 +7,7 @@ from .._compiled.jit import Array
 from .._krylov.projection import largest_singular_value
 from .._operators.base import Operator
 from .._operators.sparse import SparseMatrix
-from .refined_solves import Solver
+from .refined_solves import RefinedSolves
 
 
 class Condition(float):
@@ -41,24 +41,24 @@ class Condition(float):
 
 
 class _Inverse(Operator):
-    def __init__(self, solver: Solver) -> None:
-        T = solver.core.T
+    def __init__(self, solves: RefinedSolves) -> None:
+        T = solves.core.T
         super().__init__(T.data.dtype, (T.n, T.m))
-        self._solver = solver
+        self._solves = solves
 
-    def _forward(self, X: Array) -> Array:
-        return self._solver.least_squares(X)[1]
+    def forward(self, X: Array) -> Array:
+        return self._solves.least_squares(X)[1]
 
-    def _backward(self, Y: Array) -> Array:
-        return self._solver.least_norm(Y)
+    def backward(self, Y: Array) -> Array:
+        return self._solves.least_norm(Y)
 
 
-def condition(solver: Solver, unit: float, floor: float) -> Condition:
+def condition(solves: RefinedSolves, unit: float, floor: float) -> Condition:
     """Estimate for T divided by `unit`. A `floor` above zero is known to be the least value."""
-    T, dtype = solver.core.T, solver.core.T.data.dtype
+    T, dtype = solves.core.T, solves.core.T.data.dtype
     largest = (
         largest_singular_value(SparseMatrix(T.to_scipy()), dtype) / unit if T.data.size else 0.0
     )
-    if floor or solver.core.dependent.size or not largest:
+    if floor or solves.core.dependent.size or not largest:
         return Condition(largest, floor)
-    return Condition(largest, 1 / largest_singular_value(_Inverse(solver), dtype) / unit)
+    return Condition(largest, 1 / largest_singular_value(_Inverse(solves), dtype) / unit)

@@ -7,8 +7,7 @@ import scipy.sparse as sp
 
 from .._compiled.jit import Array
 from .._factor.lu.factorize import Elimination
-from .._factor.qr.factorize import CholeskyFactor
-from .._factor.triangular.factor import Factor
+from .._factor.triangular.factor import Factor, OrderedFactor
 from .._sparse.rows import Rows
 from .._sparse.sorting import inverse
 from .cores.base import Core
@@ -32,7 +31,7 @@ def elimination(core: Core, wanted: str) -> Elimination:
 
 def column_order(core: Core) -> Array:
     factor = triangular(core, "permutation")[0]
-    return (factor.requested if isinstance(factor, CholeskyFactor) else factor.order).copy()
+    return (factor.requested if isinstance(factor, OrderedFactor) else factor.order).copy()
 
 
 def upper(core: Core, unit: float) -> Any:

@@ -10,99 +10,126 @@ import numpy as np
 
 from .._compiled import threads
 from .._compiled.jit import Array, plain
-from .._compiled.vectors import column_norms, norm, unit_scale
+from .._compiled.vectors import column_norms, noise, norm, unit_scale
 from .._errors import NumericalError
-from .._factor.plans import Analyses
-from .._factor.triangular.factor import noise
+from .._factor.plans import Plans
 from .._operators import checks
-from .._operators.base import Operator
-from .._problem.arrangement import Problem
+from .._problem.arrangement import Arrangement
 from . import uncertainty
+from .condition import Condition, condition
 from .cores.base import Core, Options
-from .methods import build
-from .refined_solves import Solver
+from .methods import make_core
+from .refined_solves import RefinedSolves
 
 
-class FactoredProblem(Operator):
-    """The two products of the pseudo-inverse. A wide problem is factored as its adjoint."""
+class Factorization:
+    """A problem's accurate solves, on clean blocks. A wide problem is factored as its adjoint."""
 
     def __init__(
         self,
-        problem: Problem,
+        problem: Arrangement,
         options: Options,
         min_norm: bool,
         workers: int | None,
         core: Core | None = None,
     ) -> None:
-        super().__init__(problem.dtype, (problem.A.n, problem.A.m + problem.B.m))
-        self._problem, self._min_norm, self._workers = problem, min_norm, workers
-        self._options, self._is_wide = options.without_rhs(), problem.is_wide and core is None
+        self.dtype, self.shape = problem.dtype, (problem.A.n, problem.A.m + problem.B.m)
+        self.problem, self.min_norm, self.workers = problem, min_norm, workers
+        self.options, self.is_wide = options.without_rhs(), problem.is_wide and core is None
         if core is None:
             with threads.using(workers):
                 core = self._factor(options)
-        self._solver = Solver(core, options.rcond, min_norm or self._is_wide)
+        self.solves = RefinedSolves(core, options.rcond, min_norm or self.is_wide)
+
+    @property
+    def method(self) -> str:
+        return self.solves.core.method
+
+    @property
+    def nnz(self) -> int:
+        return self.solves.core.nnz
+
+    @property
+    def rank(self) -> int:
+        core = self.solves.core
+        if self.problem.damp and not core.dependent.size:
+            return self.shape[0]
+        return core.T.n - core.dependent.size
+
+    def deviations(self) -> Array:
+        """Return the roots of the variances, which stay in range where those may not."""
+        if self.is_wide and not self.problem.damp:
+            squares = uncertainty.wide_variances(self.solves)
+        else:
+            squares = uncertainty.variances(self.accurate)
+        return np.sqrt(np.maximum(squares, 0)) * self.problem.unit
+
+    def cond(self) -> Condition:
+        return condition(self.solves, self.problem.unit, self.problem.damp if self.is_wide else 0.0)
 
     def _factor(self, options: Options) -> Core:
-        if self._is_wide:
-            return build(self._problem.wide(), self._options)
-        T, exact = self._problem.tall()
+        if self.is_wide:
+            return make_core(self.problem.wide, self.options)
+        T, exact = self.problem.tall
         if options.rhs is not None:
             options = replace(options, rhs=_normalized(self._embed(options.rhs), T.data.dtype)[0])
-        return build(T, options, exact)
+        return make_core(T, options, exact)
 
     @cached_property
-    def _tall(self) -> Solver:
-        """The solver for A itself, where the factorization is of Aᴴ."""
-        if not self._is_wide:
-            return self._solver
-        options = replace(self._options, analyses=Analyses())
-        with threads.using(self._workers):
-            return Solver(build(self._problem.tall()[0], options), options.rcond, self._min_norm)
+    def tall(self) -> RefinedSolves:
+        """The solves for A itself, where the factorization is of Aᴴ."""
+        if not self.is_wide:
+            return self.solves
+        options = replace(self.options, plans=Plans())
+        with threads.using(self.workers):
+            return RefinedSolves(
+                make_core(self.problem.tall[0], options), options.rcond, self.min_norm
+            )
 
     @cached_property
-    def _undamped(self) -> "FactoredProblem | None":
+    def _undamped(self) -> "Factorization | None":
         """The operator without damping, where all that it does is to choose the least norm.
 
         The damped system is then too ill conditioned to refine, but has the same solution.
         """
-        problem = self._problem
+        problem = self.problem
         if not problem.damp or problem.damp > 1e-8 * norm(problem.weighted.data):
             return None
-        if uncertainty.is_regular(self._solver.core):
+        if uncertainty.is_regular(self.solves.core):
             return None
-        options = replace(self._options, analyses=Analyses())
-        bare = FactoredProblem(replace(problem, damp=0.0), options, True, self._workers)
-        dtype = self._solver.core.T.data.dtype
-        gain = norm(bare._apply(bare._solver.least_norm, noise(bare._solver.core.T.n, 2, dtype))[0])
+        options = replace(self.options, plans=Plans())
+        bare = Factorization(replace(problem, damp=0.0), options, True, self.workers)
+        dtype = self.solves.core.T.data.dtype
+        gain = norm(bare._apply(bare.solves.least_norm, noise(bare.solves.core.T.n, 2, dtype))[0])
         is_negligible = problem.damp * problem.unit * gain < 1e-6
-        return bare if is_negligible and bare._solver.core.dependent.size else None
+        return bare if is_negligible and bare.solves.core.dependent.size else None
 
     @cached_property
-    def _accurate(self) -> Solver:
-        """A solver whose triangular factor is good enough to invert without refinement."""
-        core = self._tall.core
+    def accurate(self) -> RefinedSolves:
+        """Solves whose triangular factor is good enough to invert without refinement."""
+        core = self.tall.core
         if not uncertainty.can_invert(core):
-            analyses = Analyses() if self._is_wide else self._options.analyses
-            options = replace(self._options, method="qr", keep_q=None, analyses=analyses)
-            with threads.using(self._workers):
-                core = build(core.T, options, core.exact)
-        return Solver(core, self._options.rcond, True)
+            plans = Plans() if self.is_wide else self.options.plans
+            options = replace(self.options, method="qr", keep_q=None, plans=plans)
+            with threads.using(self.workers):
+                core = make_core(core.T, options, core.exact)
+        return RefinedSolves(core, self.options.rcond, True)
 
     def _embed(self, Y: Array) -> Array:
         """Return the right-hand side for the tall T, given b and c stacked."""
-        problem, m = self._problem, self._problem.A.m
+        problem, m = self.problem, self.problem.A.m
         Y = plain(Y, np.promote_types(np.promote_types(Y.dtype, self.dtype), np.float64))
         is_plain = problem.unit == 1 and problem.S.root is None
-        parts = [Y[:m] if is_plain else problem.unit * problem.S._forward(Y[:m])]
-        if problem.damp and not self._is_wide:
+        parts = [Y[:m] if is_plain else problem.unit * problem.S.forward(Y[:m])]
+        if problem.damp and not self.is_wide:
             parts.append(Core.zeros(problem.A.n, Y))
         if problem.B.m:
             parts.append(Y[m:] * problem.constraint_units[:, None])
         return np.concatenate(parts) if len(parts) > 1 else parts[0]
 
     def _apply(self, solve: Callable[[Array], Any], Y: Array) -> list[Array]:
-        """Run a solve on columns of unit size and the factor's dtype, and undo both."""
-        scaled, units = _normalized(Y, self._solver.core.T.data.dtype)
+        """ProbedRun a solve on columns of unit size and the factor's dtype, and undo both."""
+        scaled, units = _normalized(Y, self.solves.core.T.data.dtype)
         with np.errstate(over="ignore", invalid="ignore"):
             solved = solve(scaled)
             results = [Z / units for Z in (solved if isinstance(solved, tuple) else [solved])]
@@ -110,47 +137,46 @@ class FactoredProblem(Operator):
             raise NumericalError("the solution is too large for double precision; rescale A or b")
         return [plain(Z).view(Y.dtype) for Z in results]
 
-    def _solve(self, Y: Array) -> tuple[Array | None, Array]:
+    def solve(self, Y: Array) -> tuple[Array | None, Array]:
         """Return the r of the tall system if there is one, and x, in double precision."""
+        if not (Y.size and self.shape[0]):
+            X = Core.zeros(self.shape[0], Y)
+            self.problem.check_constraints(X, Y, self.options.rcond)
+            return np.zeros_like(Y), X
         if self._undamped is not None:
-            return self._undamped._solve(Y)
+            return self._undamped.solve(Y)
         F = self._embed(Y)
-        if self._is_wide:
-            return None, self._apply(
-                partial(self._solver.least_norm, rows=slice(self.shape[0])), F
-            )[0]
-        R, X = self._apply(self._solver.least_squares, F)
-        self._problem.check_constraints(X, Y, self._options.rcond)
+        if self.is_wide:
+            return None, self._apply(partial(self.solves.least_norm, rows=slice(self.shape[0])), F)[
+                0
+            ]
+        R, X = self._apply(self.solves.least_squares, F)
+        self.problem.check_constraints(X, Y, self.options.rcond)
         return R, X
 
-    def _forward(self, Y: Array) -> Array:
-        return self._solve(Y)[1].astype(Y.dtype, copy=False)
+    def forward(self, Y: Array) -> Array:
+        return self.solve(Y)[1].astype(Y.dtype, copy=False)
 
-    def _backward(self, X: Array) -> Array:
+    def backward(self, X: Array) -> Array:
         if self._undamped is not None:
-            return self._undamped._backward(X)
-        problem, core = self._problem, self._solver.core
+            return self._undamped.backward(X)
+        problem, core = self.problem, self.solves.core
         G = X.astype(np.promote_types(X.dtype, np.float64), copy=False)
-        if self._is_wide:
+        if self.is_wide:
             padded = np.concatenate([G, core.zeros(core.T.m - len(G), G)])
-            Y = self._apply(self._solver.least_squares, padded)[1]
+            Y = self._apply(self.solves.least_squares, padded)[1]
         else:
-            Y = self._apply(self._solver.least_norm, G)[0]
-        equations = problem.unit * problem.S._backward(Y[: problem.A.m])
+            Y = self._apply(self.solves.least_norm, G)[0]
+        equations = problem.unit * problem.S.backward(Y[: problem.A.m])
         constraints = Y[len(Y) - problem.B.m :] * problem.constraint_units[:, None]
         return np.concatenate([equations, constraints]).astype(X.dtype, copy=False)
 
-    def _trivial(self, Y: Array) -> tuple[Array, Array]:
-        X = Core.zeros(self.shape[0], Y)
-        self._problem.check_constraints(X, Y, self._options.rcond)
-        return np.zeros_like(Y), X
-
-    def _normal(self, G: Array, *, projects: bool = False) -> Array:
-        solver, unit = self._solver, self._problem.unit
-        if self._is_wide and not self._problem.damp:
-            (X,) = self._apply(solver.least_norm, self._apply(solver.least_squares, G)[1])
+    def normal(self, G: Array, *, projects: bool = False) -> Array:
+        solves, unit = self.solves, self.problem.unit
+        if self.is_wide and not self.problem.damp:
+            (X,) = self._apply(solves.least_norm, self._apply(solves.least_squares, G)[1])
         else:
-            (X,) = self._apply((self._tall.projecting if projects else self._tall).normal, G)
+            (X,) = self._apply((self.tall.projecting if projects else self.tall).normal, G)
         return X * unit * unit
 
 

@@ -7,10 +7,9 @@ import numpy as np
 
 from .._compiled import blas
 from .._compiled.jit import Array
-from .._compiled.vectors import norm, reciprocal
+from .._compiled.vectors import EPS, noise, norm, reciprocal
 from .._errors import NumericalError
 from .._factor.cholesky.dense import dense_cholesky, suits_dense
-from .._factor.triangular.factor import EPS, noise
 from .._sparse.rows import Rows
 from .._symbolic.dense_rows import dense_rows
 from .cores.augmented import Augmented
@@ -26,7 +25,7 @@ _RELIABLE = 1e-3  # the largest contraction for which "auto" stays with Cholesky
 _CLEARLY_REGULAR = 1e-5  # a least singular value that no rounding in TᴴT could feign
 
 
-def build(T: Rows, options: Options, exact: Array | None = None) -> Core:
+def make_core(T: Rows, options: Options, exact: Array | None = None) -> Core:
     """Return a core for T, whose `exact` rows are constraints."""
     exact = np.zeros(T.m, bool) if exact is None else exact
     if (held := dense_rows(T)).any():
@@ -41,7 +40,7 @@ def build(T: Rows, options: Options, exact: Array | None = None) -> Core:
 
 def verified(core: Core) -> Core:
     """Return the core, having made it solve a problem whose answer is known."""
-    scale = reciprocal(core.T.column_norms())[:, None]
+    scale = reciprocal(core.T.column_norms)[:, None]
     truth = noise(core.T.n, 1, core.T.data.dtype) * np.minimum(scale, core.scale[:, None])
     truth[core.dependent] = 0
     F = core.T.dot(truth)
@@ -55,7 +54,9 @@ def verified(core: Core) -> Core:
 
 def _without_update(T: Rows, options: Options, exact: Array) -> Core:
     if exact.any():
-        return Constrained(T, exact, options.rcond, lambda rest: build(rest, options.without_rhs()))
+        return Constrained(
+            T, exact, options.rcond, lambda rest: make_core(rest, options.without_rhs())
+        )
     return METHODS[options.method](T, options)
 
 
@@ -64,7 +65,7 @@ def _auto(T: Rows, options: Options) -> Core:
     if options.keep_q:
         return qr_core(T, options)
     with suppress(NumericalError):
-        if suits_dense(T) and isinstance(options.analyses.ordering, str):
+        if suits_dense(T) and isinstance(options.plans.ordering, str):
             factor = dense_cholesky(T)
             if factor is not None and factor.sigma > max(_CLEARLY_REGULAR, 30 * options.rcond):
                 return FactoredCore("cholesky", T, factor, 4 * EPS / factor.sigma**2)
@@ -77,6 +78,6 @@ METHODS: dict[str, Callable[[Rows, Options], Core]] = {
     "auto": _auto,
     "cholesky": cholesky_core,
     "qr": qr_core,
-    "lu": lambda T, options: PetersWilkinson(T, options, build),
+    "lu": lambda T, options: PetersWilkinson(T, options, make_core),
     "augmented": Augmented,
 }

@@ -68,7 +68,7 @@ class NullSpace:
                 f"could not project out a null space of {self._columns.size} dimensions; "
                 "pass min_norm=False or set damp"
             )
-        return X - basis._forward(plain(result.x.reshape(-1, X.shape[1])))
+        return X - basis.forward(plain(result.x.reshape(-1, X.shape[1])))
 
 
 class _Implicit(Operator):
@@ -78,10 +78,10 @@ class _Implicit(Operator):
         super().__init__(core.T.data.dtype, (core.T.n, columns.size))
         self._core, self._columns = core, columns
 
-    def _forward(self, X: Array) -> Array:
+    def forward(self, X: Array) -> Array:
         return null_vectors(self._core, X, self._columns)
 
-    def _backward(self, Y: Array) -> Array:
+    def backward(self, Y: Array) -> Array:
         core = self._core
         R = refine(core, core.zeros(core.T.m, Y), Y, wants_r=ALL)[0]
         return (Y - core.T.adjoint_dot(R))[self._columns]

@@ -3,12 +3,14 @@
 from typing import Any
 
 from .._compiled.jit import Array
-from .._factor.plans import Analyses
-from .._factor.triangular.factor import default_rcond
+from .._factor.plans import Plans
+from .._factor.rank import default_rcond
 from .._operators import checks
-from .._problem.arrangement import Problem
+from .._problem.arrangement import Arrangement
+from .._problem.problem import read_problem
 from .._symbolic.ordering import check_ordering
 from .cores.base import Options
+from .factorization import Factorization
 from .methods import METHODS
 from .pseudo_inverse import PseudoInverse
 
@@ -83,17 +85,17 @@ def pinv(
     (1, array([1., 1.]))
     """
     checks.choice(method, "method", METHODS)
-    problem = Problem.read(A, damp, weights, constraints)
+    problem = read_problem(A, damp=damp, weights=weights, constraints=constraints).arrangement
     if rhs is not None:
         rhs = checks.columns(rhs, "rhs", problem.A.m, "rows of A")
-    options = read_options(problem, method, Analyses(ordering), rcond, keep_q, threshold, rhs)
-    return PseudoInverse(problem, options, bool(min_norm), workers)
+    options = read_options(problem, method, Plans(ordering), rcond, keep_q, threshold, rhs)
+    return PseudoInverse(Factorization(problem.detached(), options, bool(min_norm), workers))
 
 
 def read_options(
-    problem: Problem,
+    problem: Arrangement,
     method: str,
-    analyses: Analyses,
+    plans: Plans,
     rcond: float | None = None,
     keep_q: bool | None = None,
     threshold: float = 0.1,
@@ -101,14 +103,14 @@ def read_options(
 ) -> Options:
     """Check the settings of a factorization."""
     shape = problem.A.m + problem.B.m, problem.A.n
-    check_ordering(analyses.ordering, min(shape) if problem.is_wide else shape[1])
-    if problem.B.m and not isinstance(analyses.ordering, str):
+    check_ordering(plans.ordering, min(shape) if problem.is_wide else shape[1])
+    if problem.B.m and not isinstance(plans.ordering, str):
         raise ValueError(
             "constraints eliminate columns of their own choice, so ordering must be a name"
         )
     return Options(
         method,
-        analyses,
+        plans,
         rcond=default_rcond(shape, problem.dtype)
         if rcond is None
         else checks.nonnegative(rcond, "rcond"),

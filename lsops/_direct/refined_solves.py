@@ -10,7 +10,7 @@ from .nullspace import NullSpace
 from .refinement import ALL, refine
 
 
-class Solver:
+class RefinedSolves:
     """With `min_norm` false, the dependent columns are left out instead of projected away."""
 
     def __init__(self, core: Core, rcond: float, min_norm: bool) -> None:
@@ -22,9 +22,9 @@ class Solver:
         return NullSpace(self.core, self._rcond)
 
     @cached_property
-    def projecting(self) -> "Solver":
+    def projecting(self) -> "RefinedSolves":
         """The solver for the least norm, whatever this one gives."""
-        return self if self.projects else Solver(self.core, self._rcond, True)
+        return self if self.projects else RefinedSolves(self.core, self._rcond, True)
 
     def project(self, X: Array) -> Array:
         return self.null_space.project(X) if self.projects else X

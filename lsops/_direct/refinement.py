@@ -3,9 +3,8 @@
 import numpy as np
 
 from .._compiled.jit import Array, kernel
-from .._compiled.vectors import column_norms, reciprocal
+from .._compiled.vectors import EPS, column_norms, reciprocal
 from .._errors import NumericalError
-from .._factor.triangular.factor import EPS
 from .cores.base import Core
 
 _MOST_STEPS = 60

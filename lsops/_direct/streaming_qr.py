@@ -7,15 +7,15 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from .._compiled.jit import Array, plain
-from .._compiled.vectors import reciprocal
-from .._factor.plans import Analyses
-from .._factor.qr import factorize as drivers
+from .._compiled.vectors import EPS, reciprocal
+from .._factor.plans import Plans
+from .._factor.qr.factorize import qr_factor
 from .._factor.qr.multifrontal import QRPlan
-from .._factor.triangular.factor import EPS, default_rcond
-from .._operators import checks
+from .._factor.rank import default_rcond
 from .._operators.base import Operator
 from .._operators.convert import as_operator, needs_entries
 from .._operators.gram import scaled_gram
+from .._problem.problem import read_problem
 from .._sparse.rows import Rows
 from .._symbolic.graph import Graph, star_graph
 from .._symbolic.ordering import analyse, check_ordering, fixed_order
@@ -96,25 +96,26 @@ class StreamingQR:
         assert self._part is not None
         n, (A, sides, scaling) = self._order.size, _prepare([self._part])
         rcond = default_rcond((self.observations, n), self._data_type)
-        factor = drivers.qr(A, Analyses(self._order), rcond, rhs=sides, scaling=scaling)
+        factor = qr_factor(A, Plans(self._order), rcond, rhs=sides, scaling=scaling)
         R = _export(factor.R, factor.dependent, factor.order, factor.scale)
         top = plain(factor.rhs[factor.pivot_rows]).view(self._part.sides.dtype)
         return R.to_scipy(), top, factor.order if R.m == n else "auto"
 
     def _absorb(self, A: Operator, b: Any) -> None:
         earlier = [] if self._part is None else [self._part]
-        with A._together():
-            b = checks.columns(b, "b", A.shape[0], "rows of A")
+        storage, team = A.storage, A.storage.team
+        b = (problem := read_problem(A, b)).b
+        with team.together():
             if earlier and b.shape[1] != (k := earlier[0].sides.shape[1]):
                 raise ValueError(f"b must have {k} columns as before, got {b.shape[1]}")
-            if (blocks := A._row_blocks()) is None:
+            if not storage.has_entries:
                 raise needs_entries("StreamingQR")
-            # Over ranks, each reduces its own rows first, and the triangles are then merged.
-            part = self._reduce([] if A._is_spread else earlier, _paired(blocks, b))
-        self._part = self._reduce(earlier, iter(A._total([part]))) if A._is_spread else part
+            own = self._reduce(earlier if team.is_first else [], _paired(storage.blocks(), b))
+        first, *others = team.gathered(own)
+        self._part = self._reduce([first], iter(others))
         self._data_type = np.promote_types(self._data_type, A.dtype)
-        self._dtype = np.result_type(self._dtype, A.dtype, b.dtype)
-        self.observations += A._row_count()
+        self._dtype = np.result_type(self._dtype, problem.dtype)
+        self.observations += A.storage.row_count
 
     def _reduce(self, triangle: list[_Part], blocks: Iterator[_Part]) -> _Part:
         waiting: list[_Part] = []
@@ -124,6 +125,11 @@ class StreamingQR:
             if _entries(waiting) >= _entries(triangle):
                 triangle, waiting = [_triangularize(triangle + waiting, self._order)], []
         return _triangularize(triangle + waiting, self._order) if waiting else triangle[0]
+
+
+def reduced(A: Operator, b: Array) -> tuple[Any, Array, Any]:
+    """Return a triangle and sides that are equivalent to these rows, and its column order."""
+    return StreamingQR(A, b)._reduced()
 
 
 def _entries(parts: list[_Part]) -> int:
@@ -141,7 +147,7 @@ def _prepare(parts: list[_Part]) -> tuple[Rows, Array, tuple[Array, Array]]:
     """Stack the parts; return the rows, their sides in the same dtype, and the scaling."""
     rows, sides, shrinkage = zip(*parts, strict=True)
     A, b = Rows.stacked(*rows), np.concatenate(sides)
-    scale = reciprocal(A.column_norms())
+    scale = reciprocal(A.column_norms)
     levels = np.concatenate(shrinkage) / reciprocal(A.scaled(scale).row_maxima())
     return A, plain(b, np.promote_types(b.dtype, A.data.dtype)).view(A.data.dtype), (scale, levels)
 

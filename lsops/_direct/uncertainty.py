@@ -7,16 +7,16 @@ import scipy.sparse as sp
 
 from .._compiled.jit import Array, plain
 from .._compiled.vectors import column_norms, norm
+from .._factor.rank import ILL_CONDITIONED
 from .._factor.triangular.by_blocks import BlockTriangle
 from .._factor.triangular.selected_inverse import quadratic_forms, selected_inverse
 from .._problem.weights import Whitener
-from .._sparse.balance import ILL_CONDITIONED
 from .._sparse.rows import Rows
 from .._sparse.sorting import inverse
 from .cores.base import Core, FactoredCore
 from .cores.constrained import Constrained
 from .cores.updated import Updated
-from .refined_solves import Solver
+from .refined_solves import RefinedSolves
 from .refinement import refine
 
 _BATCH_ENTRIES = 4_000_000
@@ -61,36 +61,36 @@ def _needs_refinement(core: Core, count: int) -> bool:
     return work < (1e9 if sigma < 1e-5 else 1e8 if sigma < 1e-3 else 1e5)
 
 
-def variances(solver: Solver) -> Array:
+def variances(solves: RefinedSolves) -> Array:
     """Return the diagonal of ``(TᴴT)⁺``."""
-    core, n = solver.core, solver.core.T.n
+    core, n = solves.core, solves.core.T.n
     identity = Rows.identity(n, core.T.data.dtype)
-    if _needs_refinement(core, n) or (solver.projects and solver.null_space.basis is None):
-        return refined_forms(solver, identity)
+    if _needs_refinement(core, n) or (solves.projects and solves.null_space.basis is None):
+        return refined_forms(solves, identity)
     diagonal = forms(core, identity)
-    return projected(solver, diagonal) if solver.projects else diagonal
+    return projected(solves, diagonal) if solves.projects else diagonal
 
 
-def wide_variances(solver: Solver) -> Array:
+def wide_variances(solves: RefinedSolves) -> Array:
     """Return the diagonal of ``(TTᴴ)⁺``, which is not in any factor's pattern, by solves."""
-    T, total = solver.core.T, np.zeros(solver.core.T.m)
+    T, total = solves.core.T, np.zeros(solves.core.T.m)
 
     def add(batch: Array) -> Array:
         units = np.eye(T.n, batch.size, -batch[0], T.data.dtype)
-        total[:] += (abs(solver.least_norm(units)) ** 2).sum(axis=1)
+        total[:] += (abs(solves.least_norm(units)) ** 2).sum(axis=1)
         return batch
 
     by_batches(T.n, T.m, add)
     return total
 
 
-def leverage(solver: Solver, A: Rows, S: Whitener) -> Array:
+def leverage(solves: RefinedSolves, A: Rows, S: Whitener) -> Array:
     """Return the diagonal of ``A (TᴴT)⁺ AᴴW``."""
-    core = solver.core
+    core = solves.core
 
     def diagonal(M: Rows) -> Array:
         M = M._replace(data=M.data.astype(core.T.data.dtype))
-        return refined_forms(solver, M) if _needs_refinement(core, M.m) else forms(core, M)
+        return refined_forms(solves, M) if _needs_refinement(core, M.m) else forms(core, M)
 
     if not S.is_matrix:
         return diagonal(S.times(A))
@@ -119,28 +119,26 @@ def forms(core: Core, M: Rows) -> Array:
     missing = np.flatnonzero(np.isnan(result))
 
     def by_solves(batch: Array) -> Array:
-        return column_norms(core.root(M.selected(missing[batch]).adjoint().dense())) ** 2
+        return column_norms(core.root(M.selected(missing[batch]).adjoint.dense())) ** 2
 
     result[missing] = by_batches(missing.size, core.T.n, by_solves)
     return result
 
 
-def refined_forms(solver: Solver, M: Rows) -> Array:
+def refined_forms(solves: RefinedSolves, M: Rows) -> Array:
     """Return the diagonal to full accuracy, at the price of a refined solve for each row."""
-    core = solver.core
+    core = solves.core
 
     def by_solves(batch: Array) -> Array:
-        return (
-            column_norms(solver.least_norm(M.selected(batch).adjoint().dense())[~core.exact]) ** 2
-        )
+        return column_norms(solves.least_norm(M.selected(batch).adjoint.dense())[~core.exact]) ** 2
 
     return by_batches(M.m, core.T.m + core.T.n, by_solves)
 
 
-def projected(solver: Solver, diagonal: Array) -> Array:
+def projected(solves: RefinedSolves, diagonal: Array) -> Array:
     """Turn the diagonal of a generalized inverse G into that of ``ΠGΠ``, the pseudo-inverse."""
-    assert solver.null_space.basis is not None
-    core, Q = solver.core, plain(np.linalg.qr(solver.null_space.basis)[0])
+    assert solves.null_space.basis is not None
+    core, Q = solves.core, plain(np.linalg.qr(solves.null_space.basis)[0])
     if not Q.size:
         return diagonal
     GQ = -refine(core, core.zeros(core.T.m, Q), Q)[1]
@@ -148,7 +146,7 @@ def projected(solver: Solver, diagonal: Array) -> Array:
 
 
 def _update_terms(core: Updated, M: Rows) -> Array:
-    base, columns = core.base, core.added.adjoint().dense()
+    base, columns = core.base, core.added.adjoint.dense()
     response = -refine(base, base.zeros(base.T.m, columns), columns)[1]
 
     def terms(batch: Array) -> Array:

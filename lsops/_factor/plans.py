@@ -25,7 +25,7 @@ class _Analysis:
     qr: QRPlan | None = None
 
 
-class Analyses:
+class Plans:
     """Remembers the analyses of the last few patterns, for a checked ``ordering=``."""
 
     def __init__(self, ordering: Any = "auto") -> None:
@@ -38,11 +38,11 @@ class Analyses:
         known, self._priced = self._priced, None
         if known is not None and _are_equal(known[0], A):
             return known[1:]
-        return (norms := A.column_norms()), column_graph(A, norms)
+        return (norms := A.column_norms), column_graph(A, norms)
 
     def gram_for_pricing(self, A: Rows, budget: float) -> Graph:
         """Return that matrix if it takes at most `budget` bytes, and keep it for `gram`."""
-        self._priced = A, (norms := A.column_norms()), column_graph(A, norms, budget)
+        self._priced = A, (norms := A.column_norms), column_graph(A, norms, budget)
         return self._priced[2]
 
     def provisional(self, A: Rows, graph: Graph) -> Tree:

@@ -23,7 +23,7 @@ def bidiagonalize(space: Space) -> tuple[Array, list[Callable[[], Any]]]:
     control[GAIN], control[DECAY] = a_scale * control[NORMALIZER], alpha / beta
     Z = np.zeros_like(space.Q)
     calls = [
-        space.A._sweep(space.V, space.U, Z, control),
+        space.A.sweep(space.V, space.U, Z, control),
         bind(_extend, (a_scale,), space.Q, Z, control),
     ]
     if space.problem.M is not None:

@@ -14,7 +14,7 @@ from .._operators.base import DECAY, GAIN, SQUARES, blend
 from .driver import DEFAULT_CONLIM, Method, Settings, run
 from .monitor import Watch
 from .results import Result, State
-from .scaling import Problem
+from .scaling import ScaledProblem, scaled_problem
 from .space import (
     NORMALIZER,
     Q_SQUARES,
@@ -62,18 +62,18 @@ def cgls(
     """
     settings = Settings(A, atol, btol, conlim, iter_lim)
     with threads.using(workers):
-        problem = Problem(A, b, damp, x0, M, dtype)
+        problem = scaled_problem(A, b, damp, x0, M, dtype)
         watch = Watch(show, callback, history, progress)
         return Result(run(start(problem, calc_var), settings, 2 * problem.A.shape[1], watch))
 
 
-def start(problem: Problem, calc_var: bool = False) -> Method:
+def start(problem: ScaledProblem, calc_var: bool = False) -> Method:
     """Set up the iteration. H is the usual direction p, divided by the norm of the gradient."""
     space = Space(problem, stack=True)
     control, status = space.control, space.status
     theta = np.zeros(status.size)
 
-    move_residual = (_in_one_pass if space.A._is_streamed else _in_two_passes)(space)
+    move_residual = (_in_one_pass if space.A.storage.is_dear else _in_two_passes)(space)
 
     def descend() -> None:
         rho = move_residual()
@@ -95,11 +95,11 @@ def _in_two_passes(space: Space) -> Callable[[], Array]:
     a_scale = space.problem.a_scale
 
     def move_residual() -> Array:
-        image = space.A._forward(space.H)
+        image = space.A.forward(space.H)
         rho = a_scale * column_norms(image)
         _choose_stride(space.status, space.control, rho, a_scale)
         bind(blend, (), space.U, image, space.control)()
-        np.multiply(space.A._backward(space.U), a_scale, out=space.Q)
+        np.multiply(space.A.backward(space.U), a_scale, out=space.Q)
         return rho
 
     return move_residual
@@ -111,7 +111,7 @@ def _in_one_pass(space: Space) -> Callable[[], Array]:
     V, Z = np.zeros((2, len(space.H), 2 * k), space.H.dtype)
     steer = np.zeros((SQUARES + 1, 2 * k))
     steer[GAIN], steer[DECAY, :k] = a_scale, -1
-    sweep = space.A._sweep(V, np.hstack([space.U, np.zeros_like(space.U)]), Z, steer)
+    sweep = space.A.sweep(V, np.hstack([space.U, np.zeros_like(space.U)]), Z, steer)
 
     def move_residual() -> Array:
         V[:, k:], Z[:], steer[SQUARES] = space.H, 0, 0

@@ -10,11 +10,11 @@ import numpy as np
 from .._compiled.jit import Array
 from .._errors import ConvergenceWarning, NumericalError
 from .._operators import checks
-from .._operators.convert import together
+from .._operators.convert import team_of
 from .._operators.probing import adjoint_tolerance, not_adjoint
 from . import stopping
 from .monitor import Monitor, Watch, describe, per_column
-from .scaling import Norms, Problem, overflow
+from .scaling import Norms, ScaledProblem, overflow
 from .space import X_SQUARES, Space
 from .stopping import CONLIM, EXACT_START, LIMIT, MESSAGES, RUNNING, SINGULAR, Limits
 
@@ -39,9 +39,10 @@ class Settings:
     def __init__(
         self, A: Any, atol: Any, btol: Any, conlim: Any, limit: Any, limit_name: str = "iter_lim"
     ) -> None:
-        with together(A) as agreed:
+        with team_of(A).together(
+            lambda: [f"tolerances {self._tolerances}", f"{limit_name}={self._limit}"]
+        ):
             self._read(atol, btol, conlim, limit, limit_name)
-            agreed += [f"tolerances {self._tolerances}", f"{limit_name}={self._limit}"]
 
     def _read(self, atol: Any, btol: Any, conlim: Any, limit: Any, limit_name: str) -> None:
         self._tolerances = (
@@ -60,14 +61,14 @@ class Settings:
 def run(method: Method, settings: Settings, default_limit: int, watch: Watch) -> dict[str, Any]:
     """Iterate to the end, check the answer, and return the fields of the result."""
     space, limits = method.space, settings.limits(default_limit)
-    A, monitor = space.problem.A, None
+    team, monitor = space.problem.A.storage.team, None
     # If any rank has a callback, all must hear what it decides.
-    is_shared = A._is_spread and A._total(int(watch.callback is not None)) > 0
-    with A._together():
+    is_shared = team.total(int(watch.callback is not None)) > 0
+    with team.together():
         if watch or is_shared:
             monitor = Monitor(method.name, space, limits, watch, is_shared)
     try:
-        interrupted = iterate(method, limits, monitor)
+        interrupted = iterate(method, limits, None if monitor is None else monitor.observe)
     finally:
         if monitor is not None:
             monitor.close()
@@ -92,8 +93,11 @@ def run(method: Method, settings: Settings, default_limit: int, watch: Watch) ->
     return values
 
 
-def iterate(method: Method, limits: Limits, monitor: Monitor | None = None) -> bool:
-    """Iterate until every column has stopped; return True if the callback cut that short."""
+def iterate(method: Method, limits: Limits, observe: Callable[[int], bool] | None = None) -> bool:
+    """Iterate until every column has stopped; return True if `observe` cut that short.
+
+    That is called with the number of each iterate, and says whether to go on.
+    """
     space, problem, calls = method.space, method.space.problem, method.calls
     original_anorm = 0.0 if problem.M is None else problem.anorm
     eps = float(np.finfo(problem.dtype).eps)
@@ -101,7 +105,7 @@ def iterate(method: Method, limits: Limits, monitor: Monitor | None = None) -> b
         stopping.judge, space.status, space.control[X_SQUARES], *limits, eps, original_anorm
     )
     itn, running = 0, limits.iter_lim and (space.status["istop"] == RUNNING).sum()
-    while (monitor is None or monitor.observe(itn)) and running:
+    while (observe is None or observe(itn)) and running:
         itn += 1
         for call in calls:
             call()
@@ -160,9 +164,9 @@ def _summarize(reasons: list[str]) -> str:
     )
 
 
-def _uncertainty(problem: Problem, var: Array | None, r2norm: Array) -> dict[str, Any]:
+def _uncertainty(problem: ScaledProblem, var: Array | None, r2norm: Array) -> dict[str, Any]:
     """Return `var`, and the standard errors with the divisor T of Algorithm 583."""
-    m, n, real = problem.A._row_count(), problem.A.shape[1], np.finfo(problem.dtype).dtype
+    m, n, real = problem.A.storage.row_count, problem.A.shape[1], np.finfo(problem.dtype).dtype
     if var is None:
         return {"var": per_column(np.zeros((n, r2norm.size), real)), "se": None}
     divisor = max(m if problem.damp else m - n, 1)

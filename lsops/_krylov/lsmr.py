@@ -14,7 +14,7 @@ from .bidiagonalization import bidiagonalize, coefficients, rotation
 from .driver import DEFAULT_CONLIM, Method, Settings, run
 from .monitor import Watch
 from .results import LsmrResult, State
-from .scaling import Problem
+from .scaling import ScaledProblem, scaled_problem
 from .space import (
     BEND,
     CARRY,
@@ -86,13 +86,13 @@ def lsmr(
     """
     settings = Settings(A, atol, btol, conlim, maxiter, "maxiter")
     with threads.using(workers):
-        problem = Problem(A, b, damp, x0, M, dtype)
+        problem = scaled_problem(A, b, damp, x0, M, dtype)
         watch = Watch(show, callback, history, progress)
-        limit = min(problem.A._row_count(), problem.A.shape[1])
+        limit = min(problem.A.storage.row_count, problem.A.shape[1])
         return LsmrResult(run(start(problem), settings, limit, watch))
 
 
-def start(problem: Problem) -> Method:
+def start(problem: ScaledProblem) -> Method:
     """Set up the iteration."""
     space = Space(problem, stack=problem.M is not None)
     control, status = space.control, space.status

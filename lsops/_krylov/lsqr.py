@@ -14,7 +14,7 @@ from .bidiagonalization import bidiagonalize, coefficients, rotation
 from .driver import DEFAULT_CONLIM, Method, Settings, run
 from .monitor import Watch
 from .results import Result, State
-from .scaling import Problem
+from .scaling import ScaledProblem, scaled_problem
 from .space import STRIDE, TURN, WEIGHT, Space, add_variance, freeze, move
 from .stopping import RUNNING, advance_estimates
 
@@ -115,12 +115,12 @@ def lsqr(
     """
     settings = Settings(A, atol, btol, conlim, iter_lim)
     with threads.using(workers):
-        problem = Problem(A, b, damp, x0, M, dtype)
+        problem = scaled_problem(A, b, damp, x0, M, dtype)
         watch = Watch(show, callback, history, progress)
         return Result(run(start(problem, calc_var), settings, 2 * problem.A.shape[1], watch))
 
 
-def start(problem: Problem, calc_var: bool = False) -> Method:
+def start(problem: ScaledProblem, calc_var: bool = False) -> Method:
     """Set up the iteration."""
     space = Space(problem, stack=problem.M is not None)
     alpha, calls = bidiagonalize(space)

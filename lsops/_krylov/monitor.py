@@ -69,9 +69,9 @@ class Monitor:
         """Report an iterate; return False if the callback asks to stop."""
         if not self._is_shared:
             return self._observe(itn)
-        with (A := self._space.problem.A)._together():
+        with (team := self._space.problem.A.storage.team).together():
             stops = not self._observe(itn)
-        return not A._total(int(stops))
+        return not team.total(int(stops))
 
     def _observe(self, itn: int) -> bool:
         watch = self._watch

@@ -8,7 +8,6 @@ never recovered is a null vector, or else shows the hidden singular value.
 
 import math
 from collections.abc import Callable
-from functools import partial
 from typing import Any
 
 import numpy as np
@@ -19,15 +18,15 @@ from .._operators.base import Operator
 from .._operators.composite import residual_sweep
 from .._operators.probing import gaussian
 from . import lsqr, stopping
-from .driver import Method
-from .scaling import Problem, overflow
-from .space import X_SQUARES
+from .driver import Method, iterate
+from .scaling import ScaledProblem
+from .stopping import Limits
 
 RECOVERED = 1e-4  # also the chance that the probe misses a given direction
 _SAFETY = 2.0
 
 
-class Run:
+class ProbedRun:
     """One Krylov process on the columns of b, if any, followed by the probes."""
 
     def __init__(
@@ -37,32 +36,29 @@ class Run:
         b: Array,
         x0: Array | None,
         probes: Array,
-        start: Callable[[Problem], Method] = lsqr.start,
+        start: Callable[[ScaledProblem], Method] = lsqr.start,
         btol: float = 0.0,
     ) -> None:
         self.K, self.probes, self.k, self.itn = K, probes, b.shape[1], 0
         if x0 is not None:
             x0 = np.hstack([x0, np.zeros_like(probes)])
-        self.problem = Problem(K, np.hstack([b, K._forward(probes)]), 0.0, x0, M, None)
-        method = start(self.problem)
-        self._is_cg = method.name != "lsmr"
-        self._calls, self.space, self.status = method.calls, method.space, method.space.status
-        limits = 0.0, btol, 0.0, 2**62, float(np.finfo(float).eps), 0.0
-        self._judge = partial(stopping.judge, self.status, self.space.control[X_SQUARES], *limits)
+        self.problem = ScaledProblem(K, np.hstack([b, K.forward(probes)]), 0.0, x0, M)
+        self._method, self._limits = start(self.problem), Limits(0.0, btol, 0.0, 2**62)
+        self._is_cg = self._method.name != "lsmr"
+        self.space, self.status = self._method.space, self._method.space.status
 
     @property
     def is_running(self) -> Array:
         return self.status["istop"] == stopping.RUNNING
 
-    def advance(self, steps: int) -> None:
-        for _ in range(steps):
-            for call in self._calls:
-                call()
-            self.itn += 1
-            if (running := self._judge()) == stopping.NONFINITE:
-                raise overflow(self.itn)
-            if not running:
-                return
+    def go(self, limit: int, look: Callable[[], bool] = lambda: True) -> None:
+        """Iterate until every column stops, the limit is reached, or `look` says to stop."""
+
+        def observe(itn: int) -> bool:
+            self.itn = itn
+            return look() and itn < limit
+
+        iterate(self._method, self._limits, observe)
 
     def solutions(self) -> Array:
         return plain(self.problem.unscale(self.space.X)[:, : self.k])
@@ -97,11 +93,11 @@ class Run:
         gradient = problem.a_scale * residual_sweep(self.K, X, R, problem.a_scale)
         arnorm = column_norms(gradient)
         if problem.M is not None:
-            arnorm = np.sqrt(problem.M._apply_normal(self.space.p_scale * gradient)[1])
+            arnorm = np.sqrt(problem.M.apply_normal(self.space.p_scale * gradient)[1])
         inverse_norm = math.sqrt(self.status["inverse_squares"].max())
         drift = inverse_norm * np.maximum(arnorm - 1.01 * status["arnorm"], 0)
         bnorm = np.maximum(status["bnorm"], 1e-300)
-        bounds = np.minimum(self.bounds() + drift / bnorm, self.K._norms(R) / bnorm)
+        bounds = np.minimum(self.bounds() + drift / bnorm, self.K.norms(R) / bnorm)
         return bounds, gradient / problem.a_scale / bnorm
 
 
@@ -124,19 +120,19 @@ class Prober:
         return self.clean(self._scale * gaussian(self._rng, (self._scale.size, count), self._dtype))
 
     def clean(self, E: Array) -> Array:
-        return E if self._feasible is None else self._feasible._forward(E)
+        return E if self._feasible is None else self._feasible.forward(E)
 
     def sizes(self, E: Array) -> Array:
         return column_norms(E / self._units)
 
-    def is_recovered(self, run: Run) -> bool:
+    def is_recovered(self, run: ProbedRun) -> bool:
         return bool(self.sizes(self.clean(run.leftovers())).max() < RECOVERED)
 
     def exhaust(self, M: Any, probes: Array, limit: int, btol: float = 0.0) -> tuple[Array, int]:
         """Return what no iteration can recover of these probes, and the iterations taken."""
         nothing = np.zeros((self._K.shape[0], 0), self._dtype)
-        run = Run(self._K, M, nothing, None, plain(probes), btol=btol)
-        run.advance(limit)
+        run = ProbedRun(self._K, M, nothing, None, plain(probes), btol=btol)
+        run.go(limit)
         return self.clean(run.leftovers()), run.itn
 
     def independent(self, E: Array) -> Array:
@@ -146,4 +142,4 @@ class Prober:
 
     def singular_value(self, E: Array) -> float:
         """Return the largest ``‖Ke‖/‖e‖``, in the scaled variables."""
-        return float((self._K._norms(self._K._forward(plain(E))) / self.sizes(E)).max(initial=0))
+        return float((self._K.norms(self._K.forward(plain(E))) / self.sizes(E)).max(initial=0))

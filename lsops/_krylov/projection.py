@@ -10,11 +10,10 @@ import scipy.linalg
 
 from .._compiled import blas
 from .._compiled.jit import Array, kernel
-from .._compiled.vectors import column_dots, norm
-from .._factor.triangular.factor import noise
+from .._compiled.vectors import column_dots, noise, norm
 from .._operators.base import Operator
 from .bidiagonalization import bidiagonalize, coefficients
-from .scaling import Problem, overflow
+from .scaling import ScaledProblem, overflow
 from .space import NORMALIZER, Q_SQUARES, V_SQUARES, Space
 
 _SEMI_ORTHOGONAL = 1e-9
@@ -31,12 +30,12 @@ class Bidiagonal:
     """
 
     def __init__(self, A: Operator, b: Array, capacity: int = 0, *, keeps_all: bool = True) -> None:
-        self.problem = Problem(A, b, 0.0, None, None, None)
+        self.problem = ScaledProblem(A, b)
         self._space = space = Space(self.problem, stack=False)
         alpha, self._calls = bidiagonalize(space)
         self._alphas, self._betas = [alpha], [space.status["rnorm"].copy()]
         n, self._kept, self._redo = A.shape[1], 0, False
-        entries = A._entry_count() or 20 * (A._row_count() + n)
+        entries = A.storage.entry_count or 20 * (A.storage.row_count + n)
         self._window = min(capacity, n, max(_LEAST_WINDOW, 3 * entries // (2 * n + 1)))
         self._capacity = capacity if keeps_all else self._window
         self._basis = np.empty((self._capacity, A.shape[1]), self.problem.dtype)

@@ -1,7 +1,6 @@
-"""A solver's arguments, checked and rescaled so that every vector has a norm near 1."""
+"""A solver's problem, rescaled so that every vector has a norm near 1."""
 
 import math
-import zlib
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -12,10 +11,11 @@ from .._errors import NumericalError
 from .._operators import checks
 from .._operators.base import Operator
 from .._operators.composite import residual_sweep
-from .._operators.convert import as_operator
+from .._operators.convert import team_of
 from .._operators.probing import Probe, probe
+from .._problem.problem import read_problem
 from ..precond._base import AnyPreconditioner
-from ..precond._chain import build, describe_stages
+from ..precond._chain import describe_stages, read_preconditioner
 
 
 class Norms(NamedTuple):
@@ -27,45 +27,27 @@ class Norms(NamedTuple):
     xnorm: Array
 
 
-class Problem:
+class ScaledProblem:
     """``min ‖Ax − b‖² + damp²‖x − x0‖²`` for each column of b.
 
     The solvers work with ``a_scale * A`` and ``b_scale * b``. Both factors are powers of two,
     so the iterates do not depend on the units of the data, and no square overflows.
     """
 
-    def __init__(self, A: Any, b: Any, damp: float, x0: Any, M: Any, dtype: Any) -> None:
-        source, given = A, as_operator(A)
-        m, n = given.shape
-        with given._together() as agreed:
-            b = checks.columns(b, "b", m, "rows of A")
-            k = b.shape[1]
-            if x0 is not None:
-                x0 = checks.columns(x0, "x0", n, "columns of A")
-                if x0.shape[1] not in (1, k):
-                    raise ValueError(f"x0 must have 1 column or {k} like b, got shape {x0.shape}")
-            self.damp, precision = checks.nonnegative(damp, "damp"), _precision(dtype)
-            if given._is_spread:
-                agreed += [f"{k} right-hand sides", f"damp={self.damp}", f"dtype={precision}"]
-                agreed += [
-                    f"M={describe_stages(M)}",
-                    "no x0" if x0 is None else f"x0 with checksum {zlib.crc32(x0)}",
-                ]
-        if given._is_spread and given._total(int(b.dtype.kind == "c")):
-            b = b.astype(complex)
-        self.A: Operator = given._in_precision(precision)
-        self.M: AnyPreconditioner | None = None
-        if M is not None:
-            self.M = build(M, source, self.A, self.damp)
+    def __init__(
+        self,
+        A: Operator,
+        b: Array,
+        damp: float = 0.0,
+        x0: Array | None = None,
+        M: AnyPreconditioner | None = None,
+        precision: Any = np.float64,
+    ) -> None:
+        self.A, self.damp, self.M, n = A.in_precision(np.dtype(precision)), damp, M, A.shape[1]
+        is_complex = any(part is not None and part.dtype.kind == "c" for part in (A, b, x0, M))
+        self.dtype = np.promote_types(precision, np.complex64 if is_complex else np.float32)
 
-        is_complex = any(
-            part is not None and part.dtype.kind == "c" for part in (given, b, x0, self.M)
-        )
-        if is_complex and dtype is not None and precision.kind != "c":
-            raise TypeError(f"the problem is complex, so dtype must be too, got {precision}")
-        self.dtype = np.promote_types(precision, np.complex64) if is_complex else precision
-
-        known = self.A._frobenius()
+        known = self.A.storage.frobenius
         size, self.mismatch = (
             probe(self.A, checks.generator(None)) if known is None else Probe(known, 0)
         )
@@ -79,7 +61,7 @@ class Problem:
         self._scale_vectors(b, x0)
 
     def _scale_vectors(self, b: Array, x0: Array | None) -> None:
-        sizes = self.A._norms(b)
+        sizes = self.A.norms(b)
         if x0 is None:
             self.b_scale = unit_scale(sizes)
         else:
@@ -99,7 +81,7 @@ class Problem:
         """Return the norms at the scaled iterate X, from a fresh residual."""
         R = self.b.copy()
         gradient = self.a_scale * residual_sweep(self.A, X, R, self.a_scale)
-        r2norm = r1norm = self.A._norms(R)
+        r2norm = r1norm = self.A.norms(R)
         if self.damp:
             damp, correction = self.a_scale * self.damp, self.correction(X)
             gradient -= damp * damp * correction
@@ -119,6 +101,19 @@ class Problem:
                 norms.arnorm / self.b_scale / self.a_scale,
                 self.unscale(norms.xnorm),
             )
+
+
+def scaled_problem(A: Any, b: Any, damp: Any, x0: Any, M: Any, dtype: Any) -> ScaledProblem:
+    """Read the arguments of `lsqr`, `lsmr` or `cgls`."""
+    problem = read_problem(A, b, damp=damp, x0=x0)
+    with team_of(A).together(lambda: [f"dtype={precision}", f"M={describe_stages(M)}"]):
+        precision = _precision(dtype)
+    operator = problem.A.in_precision(precision).held()
+    P = None if M is None else read_preconditioner(M, A, operator, problem.damp)
+    scaled = ScaledProblem(operator, problem.b, problem.damp, problem.x0, P, precision)
+    if dtype is not None and scaled.dtype != precision:
+        raise TypeError(f"the problem is complex, so dtype must be too, got {precision}")
+    return scaled
 
 
 def _ldexp(X: Array, multiplier: Any, divisor: Any) -> Array:

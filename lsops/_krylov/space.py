@@ -9,7 +9,7 @@ from .._compiled.lanes import load, real_dot, store, zero
 from .._compiled.vectors import column_dots, column_norms, scale_columns, unit_scale
 from .._operators.base import SQUARES
 from .._operators.composite import residual_sweep, with_damping
-from .scaling import Problem, overflow
+from .scaling import ScaledProblem, overflow
 from .stopping import EXACT_START, RUNNING, STATUS
 
 # `Space.control` has a column for each right-hand side. Its first rows steer the sweep; through
@@ -38,7 +38,7 @@ class Space:
     With `stack`, Ā is ``[A; damp·I]``. Without, it is A, and the method must apply `damp`.
     """
 
-    def __init__(self, problem: Problem, *, stack: bool) -> None:
+    def __init__(self, problem: ScaledProblem, *, stack: bool) -> None:
         self.problem = problem
         self.A = with_damping(problem.A, problem.damp if stack else 0.0)
         self.damp = 0.0 if stack else problem.a_scale * problem.damp
@@ -49,23 +49,23 @@ class Space:
         self.U[:m] = problem.b
         if problem.x0 is None:
             self.X = np.zeros((n, k), problem.dtype)
-            self.Q = problem.A._backward(problem.b)
+            self.Q = problem.A.backward(problem.b)
         else:
             self.X = problem.x0.copy()
             self.Q = residual_sweep(problem.A, self.X, self.U[:m], problem.a_scale)
         self.Q *= problem.a_scale
-        rnorm, gradient = self.A._norms(self.U), column_norms(self.Q)
+        rnorm, gradient = self.A.norms(self.U), column_norms(self.Q)
 
         self.V, self.p_scale, arnorm = self.Q, 1.0, gradient
         if problem.M is not None:
             self.V = np.empty_like(self.Q)
             if gradient.any():
                 self.p_scale = float(
-                    unit_scale(problem.M._size(self.Q, problem.a_scale) / gradient.max())
+                    unit_scale(problem.M.size_of(self.Q, problem.a_scale) / gradient.max())
                 )
             squares = self.control[V_SQUARES : V_SQUARES + 1]
             #: Brings V and `V_SQUARES` up to date with Q.
-            self.precondition = problem.M._bind_normal(self.p_scale, self.Q, self.V, squares)
+            self.precondition = problem.M.bind_normal(self.p_scale, self.Q, self.V, squares)
             self.precondition()
             arnorm = np.sqrt(self.control[V_SQUARES])
         if not math.isfinite(arnorm.sum()):

@@ -6,7 +6,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from .._compiled.jit import Array, kernel, step
-from .scaling import Norms, Problem
+from .scaling import Norms, ScaledProblem
 
 # The stop codes of Algorithm 583, and two states that are not stops.
 EXACT_START, SOLVED, FITTED, CONLIM, SOLVED_TO_EPS, FITTED_TO_EPS, SINGULAR, LIMIT = range(8)
@@ -129,7 +129,9 @@ def judge(
     return running
 
 
-def confirm(problem: Problem, status: Array, norms: Norms, limits: Limits) -> tuple[Array, Array]:
+def confirm(
+    problem: ScaledProblem, status: Array, norms: Norms, limits: Limits
+) -> tuple[Array, Array]:
     """Say, by column, whether a fresh residual passes the tests for Ax = b and least squares.
 
     The recurrences go on falling after the true norms have stopped, and know nothing of a faulty

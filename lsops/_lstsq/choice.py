@@ -1,6 +1,6 @@
 """Which route to take next: the one predicted to finish first, of those not yet tried."""
 
-from .._problem.problem import System
+from .._problem.problem import Problem
 from ..precond._costs import NEGLIGIBLE, Costs
 
 DIRECT = "direct"
@@ -13,9 +13,9 @@ _ENDLESS = 1e7  # iterations
 class Choice:
     """A route is `DIRECT` or the name of a preconditioner."""
 
-    def __init__(self, system: System, costs: Costs, *, may_precondition: bool) -> None:
+    def __init__(self, problem: Problem, costs: Costs, *, may_precondition: bool) -> None:
         self._costs, self._may_precondition = costs, may_precondition
-        columns, is_projected = system.b.shape[1], system.B is not None
+        columns, is_projected = problem.b.shape[1], problem.B is not None
         self._step = costs.iteration * (0.8 + 0.2 * columns + 4 * is_projected)
         self.spent: set[str] = set()
 

@@ -6,29 +6,29 @@ import scipy.sparse as sp
 from .._compiled.jit import Array
 from .._direct.pinv import pinv
 from .._operators.base import Operator
-from .._problem.arrangement import Problem
+from .._problem.problem import read_problem
 
 
 class Feasible(Operator):
     """The orthogonal projection onto the null space of B."""
 
     def __init__(self, B: Operator) -> None:
-        self._problem = Problem.read(sp.csr_array((0, B.shape[1])), 0.0, None, B)
-        self._B = B._in_precision(np.dtype(float))._weighted(self._problem.constraint_units)
+        self._problem = read_problem(sp.csr_array((0, B.shape[1])), constraints=B).arrangement
+        self._B = B.in_precision(np.dtype(float)).weighted(self._problem.constraint_units)
         self._inverse, self._rounding = pinv(self._B), 4 * float(np.finfo(B.dtype).eps)
         super().__init__(self._B.dtype, (B.shape[1], B.shape[1]))
 
     def least(self, c: Array) -> Array:
         """Return the least x with ``Bx = c``, or raise if there is none."""
-        x = self._inverse._forward(self._problem.constraint_units[:, None] * c)
+        x = self._inverse.forward(self._problem.constraint_units[:, None] * c)
         self._problem.check_constraints(x, c, self._rounding)
         return x
 
-    def _forward(self, X: Array) -> Array:
+    def forward(self, X: Array) -> Array:
         if self._inverse.rank == self.shape[0]:
             return np.zeros_like(X)
         for _ in range(2):  # or the iteration would feed on the rounding that one pass leaves
-            X = X - self._inverse._forward(self._B._forward(X))
+            X = X - self._inverse.forward(self._B.forward(X))
         return X
 
-    _backward = _forward
+    backward = forward

@@ -8,11 +8,12 @@ import numpy as np
 from .._compiled.jit import Array
 from .._compiled.vectors import column_norms, reciprocal
 from .._krylov import cgls, lsmr, lsqr
-from .._krylov.probe import Prober, Run
+from .._krylov.probe import ProbedRun, Prober
 from .._operators.composite import Product, with_damping
 from .._operators.probing import require_adjoint
-from .._problem.problem import Answer, System
+from .._problem.problem import Problem
 from ..precond._diagonal import Diagonal, norms_of
+from .answer import Answer
 from .feasible import Feasible
 from .forecast import steps_to_go
 from .leftovers import Leftovers
@@ -26,63 +27,72 @@ class Iteration:
 
     def __init__(
         self,
-        system: System,
+        problem: Problem,
         rtol: float,
         min_norm: bool,
         solver: str,
         rng: np.random.Generator,
         tick: Callable[[int], Any] | None,
     ) -> None:
-        self._system, self._rtol, self._min_norm = system, rtol, min_norm
+        self._problem, self._rtol, self._min_norm = problem, rtol, min_norm
         self._solver, self._tick = solver, tick
-        A, n, dtype = system.weighted, system.A.shape[1], system.b.dtype
-        require_adjoint(system.A)
-        self.K, self._b = with_damping(A, system.damp), system.weighted_b
-        if system.damp:
-            prior = np.zeros((n, self._b.shape[1]), dtype) if system.prior is None else system.prior
+        A, n, dtype = problem.weighted, problem.A.shape[1], problem.b.dtype
+        require_adjoint(problem.A)
+        self.K, self._b = with_damping(A, problem.damp), problem.weighted_b
+        if problem.damp:
+            prior = (
+                np.zeros((n, self._b.shape[1]), dtype) if problem.prior is None else problem.prior
+            )
             self._b = np.concatenate([self._b, prior])
-        norms = np.hypot(norms_of(A, rng), system.damp)
+        norms = np.hypot(norms_of(A, rng), problem.damp)
         self.scaling, self._empty = Diagonal(reciprocal(norms), np.dtype(float)), norms == 0
         self._offset, self._feasible = np.zeros((n, self._b.shape[1]), dtype), None
-        if system.B is not None:
-            self._feasible = Feasible(system.B)
-            self._offset = self._feasible.least(system.c)
-            self._b = self._b - self.K._forward(self._offset)
+        if problem.B is not None:
+            self._feasible = Feasible(problem.B)
+            self._offset = self._feasible.least(problem.c)
+            self._b = self._b - self.K.forward(self._offset)
             self.K = Product(self.K, self._feasible)
-            self.scaling._factors[self._empty] = 1 / (norms.max() or 1)
+            self.scaling.factors[self._empty] = 1 / (norms.max() or 1)
             self._empty = np.zeros(n, bool)
         self._prober = Prober(
-            self.K, self.scaling._factors * ~self._empty, self._feasible, dtype, rng
+            self.K, self.scaling.factors * ~self._empty, self._feasible, dtype, rng
         )
         #: Whether a step costs so much more than a look at its progress that each gets one.
-        self._is_dear = A._is_streamed or (A._entry_count() or 0) > _DEAR_ENTRIES
+        self._is_dear = A.storage.is_dear or (A.storage.entry_count or 0) > _DEAR_ENTRIES
         self.x: Array | None = None
-        self.itn, self.limit = 0, 2000 + 10 * min(A._row_count(), n, 10_000)
+        self.itn, self.limit = 0, 2000 + 10 * min(A.storage.row_count, n, 10_000)
 
     def attempt(self, M: Any, label: str, gives_up: Callable[[float], bool]) -> Answer | None:
         """Iterate until done, or until `gives_up` is content with the predicted steps to go."""
-        run = Run(self.K, M, self._b, self.x, self._prober.draw(1), SOLVERS[self._solver])
-        trail, is_recovered = [(0, float(run.status["rnorm"][-1]))], False
-        while run.is_running.any() and run.itn < self.limit:
-            before = run.itn
-            run.advance(1 if self._is_dear else 4 + run.itn // 32)
-            self.itn += run.itn - before
+        run = ProbedRun(self.K, M, self._b, self.x, self._prober.draw(1), SOLVERS[self._solver])
+        trail, is_recovered, is_left = [(0, float(run.status["rnorm"][-1]))], False, False
+
+        def look() -> bool:
+            nonlocal is_recovered, is_left
+            last = trail[-1][0]
+            if run.itn < last + (1 if self._is_dear else 4 + last // 32):
+                return True
             if self._tick is not None:
-                self._tick(run.itn - before)
+                self._tick(run.itn - last)
+            trail.append((run.itn, float(run.status["rnorm"][-1])))
             excess = run.bounds().max(initial=0) / self._rtol
             if excess <= 1:
                 is_recovered = self._prober.is_recovered(run)
                 if is_recovered or not run.is_running[-1]:
-                    break
+                    return False
                 run.settle(self._rtol)
-            trail.append((run.itn, float(run.status["rnorm"][-1])))
-            if run.itn >= 8 and run.is_running[-1] and gives_up(steps_to_go(trail, excess)):
-                self.x = run.solutions()
-                return None
-        self.x = run.solutions()
+            is_left = run.itn >= 8 and run.is_running[-1] and gives_up(steps_to_go(trail, excess))
+            return not is_left
+
+        run.go(self.limit, look)
+        if self._tick is not None:
+            self._tick(run.itn - trail[-1][0])
+        self.x, self.itn = run.solutions(), self.itn + run.itn
+        if is_left:
+            return None
         return self._conclude(run, M, label, is_recovered or self._prober.is_recovered(run))
 
-    def _conclude(self, run: Run, M: Any, label: str, is_recovered: bool) -> Answer:
+    def _conclude(self, run: ProbedRun, M: Any, label: str, is_recovered: bool) -> Answer:
         assert self.x is not None
         bounds, gradient = run.true_bounds()
         x, rank, doubt = self._prober.clean(self.x), None, ""
@@ -103,15 +113,15 @@ class Iteration:
         return Answer(x, method, error, doubt, rank, self.itn, feasible=self._feasible)
 
     def _explain_leftover(
-        self, run: Run, M: Any, x: Array, bounds: Array, gradient: Array
+        self, run: ProbedRun, M: Any, x: Array, bounds: Array, gradient: Array
     ) -> tuple[Array, Array, int | None, str]:
         """Allow for what was not recovered of the probe; return x, its bounds, rank and doubt."""
-        prober, rounding = self._prober, float(np.finfo(self._system.A.dtype).eps)
-        columns = self.scaling._factors, self._empty
-        left = Leftovers(self._system.weighted, self.K, prober, *columns, rounding, self.limit)
+        prober, rounding = self._prober, float(np.finfo(self._problem.A.dtype).eps)
+        columns = self.scaling.factors, self._empty
+        left = Leftovers(self._problem.weighted, self.K, prober, *columns, rounding, self.limit)
         leftover, rank, doubt = left.polish(M, prober.clean(run.leftovers())), None, ""
         if not left.is_null(leftover):
-            hidden = column_norms(self.scaling._forward(gradient)) / prober.singular_value(leftover)
+            hidden = column_norms(self.scaling.forward(gradient)) / prober.singular_value(leftover)
             bounds = np.maximum(bounds, np.minimum(hidden, self._residuals(run)))
             doubt = "A has tiny singular values that the iteration cannot resolve; set damp"
         elif self._min_norm and M is not None:
@@ -125,5 +135,5 @@ class Iteration:
         return x, bounds, rank, doubt
 
     @staticmethod
-    def _residuals(run: Run) -> Array:
+    def _residuals(run: ProbedRun) -> Array:
         return run.status["rnorm"][: run.k] / np.maximum(run.status["bnorm"][: run.k], 1e-300)

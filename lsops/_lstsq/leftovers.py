@@ -6,8 +6,7 @@ from typing import Any
 import numpy as np
 
 from .._compiled.jit import Array, plain
-from .._compiled.vectors import reciprocal
-from .._factor.triangular.factor import EPS
+from .._compiled.vectors import EPS, reciprocal
 from .._krylov.probe import Prober
 from .._operators.base import Operator
 
@@ -43,8 +42,9 @@ class Leftovers:
         """Say whether K takes these vectors to rounding."""
         if not self._prober.singular_value(E) <= _NULL * self._rounding:
             return False
-        if self._K._is_streamed or (rows := self._A._rows()) is None:
+        if not self._A.storage.has_matrix:
             return True
+        rows = self._A.storage.matrix
         # Beside very heavy rows, the light ones could be missed altogether and not show.
         weights = reciprocal(rows.scaled(self._scale).row_maxima())[:, None]
         misses = abs(rows.dot(plain(E)) * weights).max(axis=0, initial=0)
@@ -69,13 +69,13 @@ class Leftovers:
         self, M: Any, x: Array, basis: Array, b: Array, rtol: float
     ) -> tuple[Array, Array]:
         """Project out the null space; return x, and how far that moved the fit relative to b."""
-        sizes = np.maximum(self._K._norms(b), 1e-300)
+        sizes = np.maximum(self._K.norms(b), 1e-300)
         # A step rounds the fit. But what is null to single data is taken to be so exactly.
         slack = -_NULL * self._rounding if self._rounding > EPS else EPS
         target, total = rtol / 100, np.zeros(x.shape[1])
 
         def moved(step: Array) -> Array:
-            fit = self._K._norms(self._K._forward(step)) + slack * self._prober.sizes(step)
+            fit = self._K.norms(self._K.forward(step)) + slack * self._prober.sizes(step)
             return np.maximum(fit, 0) / sizes
 
         for _ in range(_PROJECTIONS):

@@ -9,15 +9,16 @@ from typing import Any
 import numpy as np
 
 from .._compiled.memory import FactorTooLargeError
+from .._direct.factorization import Factorization
 from .._direct.methods import METHODS
-from .._direct.pseudo_inverse import PseudoInverse
 from .._errors import NumericalError
-from .._factor.plans import Analyses
+from .._factor.plans import Plans
 from .._operators import checks
 from .._operators.convert import needs_entries
-from .._problem.problem import Answer, System
-from ..precond._chain import build, describe_stages
+from .._problem.problem import Problem
+from ..precond._chain import describe_stages, read_preconditioner
 from ..precond._costs import Costs, is_trivial
+from .answer import Answer
 from .choice import DIRECT, Choice
 from .direct import can_factor, factorize, solve_direct, solve_streamed
 from .iteration import SOLVERS, Iteration
@@ -28,16 +29,16 @@ _NEEDED = 1e5  # iterations that a factorization is worth, where it has other us
 
 @dataclass
 class Strategy:
-    """Solves one system, and writes what it tries in `log`."""
+    """Solves one problem, and writes what it tries in `log`."""
 
-    system: System
+    problem: Problem
     rtol: float
     min_norm: bool
     seed: np.random.Generator | None = None
     rcond: float | None = None
     memory: float | None = None
     tick: Callable[[int], Any] | None = None  #: hears of the iterations done
-    analyses: Analyses = field(default_factory=Analyses)
+    plans: Plans = field(default_factory=Plans)
     x0: Any = None
     log: list[str] = field(default_factory=list)
 
@@ -47,63 +48,62 @@ class Strategy:
         return checks.generator(self.seed)
 
     def _costs(self) -> Costs:
-        system = self.system
-        return Costs(
-            system.weighted, system.damp, self.memory, self.analyses, is_wide=system.is_wide
-        )
+        return Costs(self.problem, self.memory, self.plans)
 
     def solve(
         self, method: str, M: Any = None, *, wants_factor: bool = False, iterate_only: bool = False
     ) -> Answer:
         """Take the route named, or choose one."""
-        A = self.system.A
         if method in SOLVERS or M is not None:
             if method not in ("auto", *SOLVERS):
                 raise ValueError(f"M is for the iterative methods, but method is {method!r}")
             return self._iterate_with("lsqr" if method == "auto" else method, M)
         if method == "auto":
             return self._choose(wants_factor, iterate_only)
-        if A._is_streamed and method in ("cholesky", "qr"):
-            return self._stream() if method == "qr" else self._iterate_with("lsqr", "cholesky")
-        if A._is_streamed or not can_factor(A):
+        if can_factor(self.problem):
+            return self._direct(method)
+        if not (self.problem.storage.has_entries and method in ("cholesky", "qr")):
             raise needs_entries(f"method={method!r}")
-        return self._direct(method)
+        return self._stream() if method == "qr" else self._iterate_with("lsqr", "cholesky")
 
     def can_afford_factor(self, steps: float) -> bool:
         """Say whether a factorization costs less than so many iterations."""
         costs = self._costs()
         return costs.is_direct_within(steps * costs.iteration)
 
-    def factorization(self) -> PseudoInverse:
-        """Return a factorization of the system, whatever it costs."""
-        A = self.system.A
-        if A._is_streamed:
-            return self._stream().inverse
-        if not can_factor(A):
+    def factorization(self) -> Factorization:
+        """Return a factorization of the problem, whatever it costs."""
+        if can_factor(self.problem):
+            return factorize(self.problem, "auto", self.min_norm, self.plans, self.rcond)
+        if not self.problem.storage.has_entries:
             raise needs_entries("a factorization")
-        return factorize(self.system, "auto", self.min_norm, self.analyses, self.rcond)
+        return self._stream().inverse
 
     def _direct(self, method: str) -> Answer:
-        F = factorize(self.system, method, self.min_norm, self.analyses, self.rcond)
-        answer = solve_direct(self.system, F, self.rtol)
+        F = factorize(self.problem, method, self.min_norm, self.plans, self.rcond)
+        answer = solve_direct(self.problem, F, self.rtol)
         why = ", as squaring A would lose accuracy" if method == "auto" and F.method == "qr" else ""
         self.log.append(f"{F.method}{why}: rank {F.rank}, {F.nnz:,} entries")
         return answer
 
     def _stream(self) -> Answer:
-        answer, entries = solve_streamed(self.system, self.min_norm, self.rcond, self.rtol)
+        answer, entries = solve_streamed(self.problem, self.min_norm, self.rcond, self.rtol)
         self.log.append(f"streaming qr: rank {answer.rank}, {entries:,} entries")
         return answer
 
     def _iteration(self, solver: str) -> Iteration:
-        iteration = Iteration(self.system, self.rtol, self.min_norm, solver, self.rng, self.tick)
-        if self.system.B is None and not self.system.is_wide:
+        iteration = Iteration(self.problem, self.rtol, self.min_norm, solver, self.rng, self.tick)
+        if self.problem.B is None and not self.problem.is_wide:
             iteration.x = self.x0
         return iteration
 
     def _iterate_with(self, solver: str, M: Any) -> Answer:
-        iteration, system = self._iteration(solver), self.system
-        P = None if M is None else build(M, system.weighted, system.weighted, system.damp)
+        iteration, problem = self._iteration(solver), self.problem
+        P = (
+            None
+            if M is None
+            else read_preconditioner(M, problem.weighted, problem.weighted, problem.damp)
+        )
         answer = self._attempt(iteration, P, "" if M is None else describe_stages(M))
         return self._without_preconditioner(iteration) if math.isinf(answer.fit_error) else answer
 
@@ -125,19 +125,19 @@ class Strategy:
     @property
     def _may_precondition(self) -> bool:
         """False where a preconditioner would lose the least norm beyond recovery."""
-        return not (self.system.is_wide and self.min_norm and not self.system.damp)
+        return not (self.problem.is_wide and self.min_norm and not self.problem.damp)
 
     def _choose(self, wants_factor: bool, iterate_only: bool) -> Answer:
-        A, (n, k) = self.system.A, (self.system.A.shape[1], self.system.b.shape[1])
-        if 0 in (A._row_count(), n, k) and not A._is_spread:
+        is_at_hand = not self.problem.storage.is_dear
+        if is_at_hand and 0 in (*self.problem.shape, self.problem.b.shape[1]):
             return self._factor_robustly(None)
-        if self.memory is None and not iterate_only and is_trivial(self.system.weighted):
+        if self.memory is None and not iterate_only and is_trivial(self.problem.weighted):
             self.log.append(_why_direct(wants_factor))
             return self._factor_robustly(None)
-        choice = Choice(self.system, self._costs(), may_precondition=self._may_precondition)
+        choice = Choice(self.problem, self._costs(), may_precondition=self._may_precondition)
         if iterate_only:
             choice.spent.add(DIRECT)
-        if not A._is_streamed and (
+        if is_at_hand and (
             choice.better_than(_NEEDED) == DIRECT if wants_factor else choice.starts_direct()
         ):
             self.log.append(_why_direct(wants_factor))
@@ -149,7 +149,7 @@ class Strategy:
         return self._escalate(choice)
 
     def _escalate(self, choice: Choice) -> Answer:
-        system, iteration = self.system, self._iteration("lsqr")
+        problem, iteration = self.problem, self._iteration("lsqr")
         M, label = (iteration.scaling, "diagonal") if self._may_precondition else (None, "")
         best, route, forecast = None, None, 0.0
 
@@ -177,12 +177,12 @@ class Strategy:
             assert route is not None
             choice.spent.add(route)
             try:
-                if route == DIRECT and not system.A._is_streamed:
+                if route == DIRECT and can_factor(problem):
                     final = self._factor_robustly(best)
                     final.itn = iteration.itn
                     return final
                 name = "cholesky" if route == DIRECT else route
-                M, label = build(name, None, system.weighted, system.damp), name
+                M, label = read_preconditioner(name, None, problem.weighted, problem.damp), name
             except FactorTooLargeError as error:
                 self.log.append(str(error))
 

@@ -1,7 +1,6 @@
 """The base of every operator in the library."""
 
-from collections.abc import Callable, Iterator
-from contextlib import AbstractContextManager, nullcontext
+from collections.abc import Callable
 from typing import Any
 
 import numpy as np
@@ -11,8 +10,8 @@ from scipy.sparse.linalg import LinearOperator
 from .._compiled.jit import Array, plain, reduction
 from .._compiled.lanes import bind, load, real_dot, store, zero
 from .._compiled.vectors import column_norms
-from .._sparse.rows import Rows
 from . import checks
+from .storage import InMemory, Storage
 
 #: The rows of the float64 array, a column for each vector, through which a sweep is steered.
 GAIN, DECAY, SQUARES = range(3)
@@ -23,82 +22,56 @@ Sweep = Callable[[], Any]
 class Operator(LinearOperator):
     """A `LinearOperator` defined by two products on clean blocks.
 
-    `_forward` and `_backward` get a C-ordered 2-D array whose dtype can hold the result. They
+    `forward` and `backward` get a C-ordered 2-D array whose dtype can hold the result. They
     leave it as it is, and return a new array of that dtype.
     """
 
     shape: tuple[int, int]
     dtype: np.dtype[Any]
-    #: Whether the rows are on disk or on other machines, so that each pass over them is dear.
-    _is_streamed = False
-    _is_spread = False  #: over processes
+    _held: Storage | None = None
 
-    def _forward(self, X: Array, /) -> Array:
+    def forward(self, X: Array, /) -> Array:
         raise NotImplementedError
 
-    def _backward(self, Y: Array, /) -> Array:
+    def backward(self, Y: Array, /) -> Array:
         raise NotImplementedError
 
-    def _entries(self) -> Any:
-        """Return the matrix as a canonical CSR array, or None if it is matrix-free."""
-        return None
+    def _locate(self) -> Storage:
+        return Storage(self.shape[0])
 
-    def _rows(self) -> Rows | None:
-        """Return the same entries in the form that factorizations take."""
-        entries = self._entries()
-        return None if entries is None else Rows.of(entries)
+    @property
+    def storage(self) -> Storage:
+        """Where the rows live."""
+        return self._held or self._locate()
 
-    def _frobenius(self) -> float | None:
-        """Return the Frobenius norm, or None if it is matrix-free."""
-        return None
+    def held(self) -> "Operator":
+        """Return the operator in a form that remembers what is derived from its entries.
 
-    def _entry_count(self) -> int | None:
-        """Return the number of stored entries, or None if it is matrix-free."""
-        return None
+        The user's own does not, since the arrays that it shares may change between calls.
+        """
+        if self._held is not None:
+            return self
+        twin = object.__new__(type(self))
+        twin.__dict__.update(vars(self), _held=self._locate())
+        return twin
 
-    def _row_blocks(self) -> Iterator[Rows] | None:
-        """Return a pass over this process's rows, or None if it is matrix-free."""
-        rows = self._rows()
-        return None if rows is None else iter([rows])
-
-    def _weighted(self, factors: Array) -> "Operator":
+    def weighted(self, factors: Array) -> "Operator":
         """Return the operator with its rows multiplied by real factors."""
         return RowScaled(self, factors)
 
-    def _shares_memory(self, matrix: Any) -> bool:
+    def shares_memory(self, matrix: Any) -> bool:
         """Say whether it uses the values of this matrix where they lie."""
         return False
 
-    # Where the rows are spread over processes, these five join the parts.
-
-    def _row_count(self) -> int:
-        return self.shape[0]
-
-    def _total(self, part: Any) -> Any:
-        """Return the sum of what each process found from its own rows."""
-        return part
-
-    def _total_norms(self, norms: Array) -> Array:
-        """Return the same for 2-norms."""
-        return norms
-
-    def _together(self) -> AbstractContextManager[list[Any]]:
-        """Return a context that fails everywhere or nowhere, and a list for what must agree."""
-        return nullcontext([])
-
-    def _local_rng(self, rng: np.random.Generator) -> np.random.Generator:
-        """Return a generator that differs from those of the other processes."""
-        return rng
-
-    def _norms(self, U: Array) -> Array:
+    def norms(self, U: Array) -> Array:
         """Return the norms of a block that has a row for each row of the operator."""
-        return self._total_norms(column_norms(U))
+        return column_norms(U)
 
-    def _in_precision(self, model: np.dtype[Any]) -> "Operator":
+    def in_precision(self, model: np.dtype[Any]) -> "Operator":
         """Return the operator in the form that is fastest on vectors of this precision."""
         return self
 
-    def _sweep(self, V: Array, U: Array, Z: Array, control: Array) -> Sweep:
+    def sweep(self, V: Array, U: Array, Z: Array, control: Array) -> Sweep:
         """Return a function that does a Golub–Kahan step's work on these arrays, in place::
 
             U = control[GAIN] * (A @ V) - control[DECAY] * U
@@ -110,22 +83,25 @@ class Operator(LinearOperator):
         """
 
         def sweep() -> None:
-            bind(blend, (), U, self._forward(V), control)()
-            bind(accumulate, (), Z, self._backward(U))()
+            bind(blend, (), U, self.forward(V), control)()
+            bind(accumulate, (), Z, self.backward(U))()
 
         return sweep
 
+    def __getstate__(self) -> dict[str, Any]:
+        return {name: value for name, value in vars(self).items() if name != "_held"}
+
     def _matvec(self, x: Any) -> Array:
-        return self._on_vectors(self._forward, x, *self.shape)
+        return self._on_vectors(self.forward, x, *self.shape)
 
     def _rmatvec(self, x: Any) -> Array:
-        return self._on_vectors(self._backward, x, *self.shape[::-1])
+        return self._on_vectors(self.backward, x, *self.shape[::-1])
 
     def _matmat(self, X: Any) -> Array:
-        return self._on_blocks(self._forward, X, *self.shape)
+        return self._on_blocks(self.forward, X, *self.shape)
 
     def _rmatmat(self, X: Any) -> Array:
-        return self._on_blocks(self._backward, X, *self.shape[::-1])
+        return self._on_blocks(self.backward, X, *self.shape[::-1])
 
     def _adjoint(self) -> "Operator":
         return Adjoint(self)
@@ -160,24 +136,21 @@ class Adjoint(Operator):
         super().__init__(original.dtype, original.shape[::-1])
         self._original = original
 
-    def _forward(self, X: Array, /) -> Array:
-        return self._original._backward(X)
+    def forward(self, X: Array, /) -> Array:
+        return self._original.backward(X)
 
-    def _backward(self, Y: Array) -> Array:
-        return self._original._forward(Y)
+    def backward(self, Y: Array) -> Array:
+        return self._original.forward(Y)
 
-    def _entries(self) -> Any:
-        entries = self._original._entries()
-        return None if entries is None else entries.conj(copy=False).T.tocsr()
+    def _locate(self) -> Storage:
+        original = self._original.storage
+        if not original.has_matrix:
+            return Storage(self.shape[0])
+        facts = original.entry_count or 0, original.frobenius or 0.0
+        return InMemory(self.shape[0], *facts, lambda: original.matrix.adjoint)
 
-    def _frobenius(self) -> float | None:
-        return self._original._frobenius()
-
-    def _entry_count(self) -> int | None:
-        return None if self._original._is_streamed else self._original._entry_count()
-
-    def _in_precision(self, model: np.dtype[Any]) -> Operator:
-        return Adjoint(self._original._in_precision(model))
+    def in_precision(self, model: np.dtype[Any]) -> Operator:
+        return Adjoint(self._original.in_precision(model))
 
     def _adjoint(self) -> Operator:
         return self._original
@@ -190,11 +163,11 @@ class RowScaled(Operator):
         super().__init__(original.dtype, original.shape)
         self._original, self._factors = original, factors[:, None]
 
-    def _forward(self, X: Array) -> Array:
-        return plain(self._factors * self._original._forward(X), X.dtype)
+    def forward(self, X: Array) -> Array:
+        return plain(self._factors * self._original.forward(X), X.dtype)
 
-    def _backward(self, Y: Array) -> Array:
-        return self._original._backward(plain(self._factors * Y, Y.dtype))
+    def backward(self, Y: Array) -> Array:
+        return self._original.backward(plain(self._factors * Y, Y.dtype))
 
 
 @reduction

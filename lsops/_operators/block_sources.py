@@ -38,7 +38,7 @@ class Source:
         except Exception as error:
             error.add_note(f"This happened while loading {self.name}.")
             raise
-        if block._frobenius() is None:
+        if not block.storage.has_matrix:
             raise TypeError(
                 f"{self.name} must be a sparse or dense matrix, not a matrix-free operator"
             )
@@ -52,7 +52,7 @@ class _Held(Source):
         super().__init__(self._get, name)
         self._matrix = matrix
         self._checked = super().load()
-        if not self._checked._shares_memory(matrix):
+        if not self._checked.shares_memory(matrix):
             del self._checked  # to keep a converted copy would defeat the purpose
 
     @property
@@ -100,8 +100,8 @@ class _File(Source):
         except (OSError, EOFError, KeyError, ValueError, zipfile.BadZipFile, zlib.error) as error:
             raise ValueError(f"{self.name} is missing or damaged: {error}") from None
         block = as_operator(matrix, self.name)
-        if layout is not None and block._shares_memory(matrix):
-            self._known = stamp, layout, block.shape, block._frobenius()
+        if layout is not None and block.shares_memory(matrix):
+            self._known = stamp, layout, block.shape, block.storage.frobenius
         return block
 
 

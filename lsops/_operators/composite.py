@@ -2,7 +2,8 @@
 
 import itertools
 import math
-from collections.abc import Iterable, Iterator
+from collections.abc import Iterable
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -15,6 +16,7 @@ from .._sparse.rows import Rows
 from . import checks
 from .base import DECAY, GAIN, SQUARES, Operator, Sweep, accumulate
 from .convert import as_operator
+from .storage import InMemory, Storage, stacked
 
 
 def vstack(blocks: Iterable[Any]) -> LinearOperator:
@@ -41,10 +43,11 @@ def vstack(blocks: Iterable[Any]) -> LinearOperator:
     if not operators:
         raise ValueError("blocks must hold at least one matrix")
     for i, block in enumerate(operators):
-        if block._is_spread:
-            raise TypeError(
+        block.storage.team.require_alone(
+            TypeError(
                 f"blocks[{i}] is spread over ranks; stack each rank's rows before lsops.mpi.rows"
             )
+        )
         if block.shape[1] != operators[0].shape[1]:
             raise ValueError(
                 f"blocks[{i}] must have {operators[0].shape[1]} columns like blocks[0], "
@@ -112,51 +115,30 @@ class Stacked(Operator):
         cuts = [0, *itertools.accumulate(block.shape[0] for block in blocks)]
         dtype = np.result_type(*[block.dtype for block in blocks])
         super().__init__(dtype, (cuts[-1], blocks[0].shape[1]))
-        self._is_streamed = any(block._is_streamed for block in blocks)
         self._blocks = list(zip(blocks, map(slice, cuts, cuts[1:]), strict=True))
 
-    def _forward(self, X: Array) -> Array:
-        return np.concatenate([block._forward(X) for block, _ in self._blocks])
+    def forward(self, X: Array) -> Array:
+        return np.concatenate([block.forward(X) for block, _ in self._blocks])
 
-    def _backward(self, Y: Array) -> Array:
-        parts = (block._backward(Y[rows]) for block, rows in self._blocks)
+    def backward(self, Y: Array) -> Array:
+        parts = (block.backward(Y[rows]) for block, rows in self._blocks)
         total = next(parts)
         for part in parts:
             bind(accumulate, (), total, part)()
         return total
 
-    def _sweep(self, V: Array, U: Array, Z: Array, control: Array) -> Sweep:
-        sweeps = [block._sweep(V, U[rows], Z, control) for block, rows in self._blocks]
+    def sweep(self, V: Array, U: Array, Z: Array, control: Array) -> Sweep:
+        sweeps = [block.sweep(V, U[rows], Z, control) for block, rows in self._blocks]
         return lambda: [sweep() for sweep in sweeps]
 
-    def _entries(self) -> Any:
-        parts = [block._entries() for block, _ in self._blocks]
-        return None if any(part is None for part in parts) else sp.vstack(parts, format="csr")
+    def _locate(self) -> Storage:
+        return stacked([block.storage for block, _ in self._blocks])
 
-    def _frobenius(self) -> float | None:
-        norms = [size for block, _ in self._blocks if (size := block._frobenius()) is not None]
-        return math.hypot(*norms) if len(norms) == len(self._blocks) else None
+    def in_precision(self, model: np.dtype[Any]) -> Operator:
+        return Stacked([block.in_precision(model) for block, _ in self._blocks])
 
-    def _in_precision(self, model: np.dtype[Any]) -> Operator:
-        return Stacked([block._in_precision(model) for block, _ in self._blocks])
-
-    def _entry_count(self) -> int | None:
-        counts = [count for block, _ in self._blocks if (count := block._entry_count()) is not None]
-        return sum(counts) if len(counts) == len(self._blocks) else None
-
-    def _row_blocks(self) -> Iterator[Rows] | None:
-        if self._entry_count() is None:
-            return None
-        return (rows for block, _ in self._blocks for rows in block._row_blocks() or ())
-
-    def _row_count(self) -> int:
-        return sum(block._row_count() for block, _ in self._blocks)
-
-    def _together(self) -> Any:
-        return self._blocks[0][0]._together()
-
-    def _norms(self, U: Array) -> Array:
-        return np.hypot.reduce([block._norms(U[rows]) for block, rows in self._blocks], axis=0)
+    def norms(self, U: Array) -> Array:
+        return np.hypot.reduce([block.norms(U[rows]) for block, rows in self._blocks], axis=0)
 
 
 class ScaledIdentity(Operator):
@@ -166,24 +148,19 @@ class ScaledIdentity(Operator):
         super().__init__(np.finfo(model).dtype, (n, n))
         self._factor = factor
 
-    def _forward(self, X: Array) -> Array:
+    def forward(self, X: Array) -> Array:
         return self._factor * X
 
-    _backward = _forward
+    backward = forward
 
-    def _sweep(self, V: Array, U: Array, Z: Array, control: Array) -> Sweep:
+    def sweep(self, V: Array, U: Array, Z: Array, control: Array) -> Sweep:
         return bind(_sweep_identity, (self._factor,), V, U, Z, control)
 
-    def _entries(self) -> Any:
-        return self._factor * sp.eye_array(self.shape[0], dtype=self.dtype, format="csr")
+    def _locate(self) -> Storage:
+        n, factor = self.shape[0], self._factor
+        return InMemory(n, n, factor * math.sqrt(n), partial(Rows.identity, n, float, factor))
 
-    def _frobenius(self) -> float:
-        return self._factor * math.sqrt(self.shape[0])
-
-    def _entry_count(self) -> int:
-        return self.shape[0]
-
-    def _in_precision(self, model: np.dtype[Any]) -> Operator:
+    def in_precision(self, model: np.dtype[Any]) -> Operator:
         return ScaledIdentity(self.shape[0], self._factor, model)
 
 
@@ -192,33 +169,30 @@ class Product(Operator):
 
     def __init__(self, left: Operator, right: Operator) -> None:
         super().__init__(np.promote_types(left.dtype, right.dtype), (left.shape[0], right.shape[1]))
-        self._left, self._right, self._is_streamed = left, right, left._is_streamed
+        self._left, self._right = left, right
 
-    def _forward(self, X: Array) -> Array:
-        return self._left._forward(self._right._forward(X))
+    def forward(self, X: Array) -> Array:
+        return self._left.forward(self._right.forward(X))
 
-    def _backward(self, Y: Array) -> Array:
-        return self._right._backward(self._left._backward(Y))
+    def backward(self, Y: Array) -> Array:
+        return self._right.backward(self._left.backward(Y))
 
-    def _sweep(self, V: Array, U: Array, Z: Array, control: Array) -> Sweep:
+    def sweep(self, V: Array, U: Array, Z: Array, control: Array) -> Sweep:
         inner_v, inner_z = np.zeros((2, self._left.shape[1], V.shape[1]), V.dtype)
-        inner = self._left._sweep(inner_v, U, inner_z, control)
+        inner = self._left.sweep(inner_v, U, inner_z, control)
 
         def sweep() -> None:
-            inner_v[:], inner_z[:] = self._right._forward(V), 0
+            inner_v[:], inner_z[:] = self._right.forward(V), 0
             inner()
-            bind(accumulate, (), Z, self._right._backward(inner_z))()
+            bind(accumulate, (), Z, self._right.backward(inner_z))()
 
         return sweep
 
-    def _row_count(self) -> int:
-        return self._left._row_count()
+    def _locate(self) -> Storage:
+        return self._left.storage.without_entries()
 
-    def _together(self) -> Any:
-        return self._left._together()
-
-    def _norms(self, U: Array) -> Array:
-        return self._left._norms(U)
+    def norms(self, U: Array) -> Array:
+        return self._left.norms(U)
 
 
 class Normal(Operator):
@@ -228,10 +202,10 @@ class Normal(Operator):
         super().__init__(A.dtype, (A.shape[1], A.shape[1]))
         self._A = A
 
-    def _forward(self, X: Array) -> Array:
+    def forward(self, X: Array) -> Array:
         return residual_sweep(self._A, X, np.zeros((self._A.shape[0], X.shape[1]), X.dtype), -1.0)
 
-    _backward = _forward
+    backward = forward
 
     def _adjoint(self) -> Operator:
         return self
@@ -241,7 +215,7 @@ def residual_sweep(A: Operator, X: Array, R: Array, gain: float = 1.0) -> Array:
     """Do ``R -= gain * (A @ X)`` and return ``A.H @ R``."""
     Z, control = np.zeros_like(X), np.zeros((3, X.shape[1]))
     control[GAIN], control[DECAY] = -gain, -1.0
-    A._sweep(X, R, Z, control)()
+    A.sweep(X, R, Z, control)()
     return Z
 
 

@@ -1,7 +1,6 @@
 """Read whatever the user calls a matrix."""
 
 from collections.abc import Iterator
-from contextlib import AbstractContextManager, nullcontext
 from typing import Any
 
 import numpy as np
@@ -15,6 +14,7 @@ from .base import Operator
 from .dense import DenseMatrix
 from .foreign import Foreign
 from .sparse import SparseMatrix
+from .team import ALONE, Team
 
 _BATCH = 8
 
@@ -83,9 +83,9 @@ def needs_entries(needed_by: str) -> NeedsEntriesError:
 
 def entries(A: Operator, needed_by: str) -> Rows:
     """Return the entries of A, which must not be modified, or say who needed them."""
-    if (rows := A._rows()) is None:
+    if not (storage := A.storage).has_matrix:
         raise needs_entries(needed_by)
-    return rows
+    return storage.matrix
 
 
 def column_batches(A: Operator) -> Iterator[tuple[slice, Array]]:
@@ -94,7 +94,7 @@ def column_batches(A: Operator) -> Iterator[tuple[slice, Array]]:
     for first in range(0, n, _BATCH):
         yield (
             slice(first, first + _BATCH),
-            A._forward(np.eye(n, min(_BATCH, n - first), -first, A.dtype)),
+            A.forward(np.eye(n, min(_BATCH, n - first), -first, A.dtype)),
         )
 
 
@@ -108,6 +108,6 @@ def materialized(A: Operator) -> Operator:
     return DenseMatrix(array)
 
 
-def together(A: Any) -> AbstractContextManager[list[Any]]:
-    """Return `Operator._together` for an argument that has not been read yet."""
-    return A._together() if isinstance(A, Operator) else nullcontext([])
+def team_of(A: Any) -> Team:
+    """Return the processes that share an argument that has not been read yet."""
+    return A.storage.team if isinstance(A, Operator) else ALONE

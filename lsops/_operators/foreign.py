@@ -22,10 +22,10 @@ class Foreign(Operator):
         super().__init__(checks.float_type(dtype, name), shape)
         self._source, self._name = source, name
 
-    def _forward(self, X: Array) -> Array:
+    def forward(self, X: Array) -> Array:
         return self._multiply("", X, self.shape[0])
 
-    def _backward(self, Y: Array) -> Array:
+    def backward(self, Y: Array) -> Array:
         missing = f"{self._name} has no rmatvec, and least squares needs products with its adjoint"
         if not hasattr(self._source, "rmatvec"):
             raise TypeError(missing)

@@ -1,4 +1,4 @@
-"""Column norms and the normal matrix, from passes over an operator's rows."""
+"""The normal matrix, from passes over an operator's rows."""
 
 from typing import Any
 
@@ -14,27 +14,17 @@ from .base import Operator
 from .convert import needs_entries
 
 
-def stored_column_norms(A: Operator) -> Array | None:
-    """Return the norm of each column, or None for a matrix-free operator."""
-    if (blocks := A._row_blocks()) is None:
-        return None
-    norms = None
-    for rows in blocks:
-        norms = rows.column_norms() if norms is None else np.hypot(norms, rows.column_norms())
-    return A._total_norms(np.zeros(A.shape[1]) if norms is None else norms)
-
-
 def scaled_gram(
     A: Operator, damp: float, needed_by: str, *, sparse_rows_only: bool = False
 ) -> tuple[Any, Array]:
     """Return ``D(AᴴA + damp²I)D`` as unsorted CSR, and the D that gives it a unit diagonal."""
-    if (norms := stored_column_norms(A)) is None:
+    if not (storage := A.storage).has_entries:
         raise needs_entries(needed_by)
-    norms, n = np.hypot(norms, damp), A.shape[1]
+    norms, n = np.hypot(storage.column_norms, damp), A.shape[1]
     dtype, scale = np.promote_types(A.dtype, np.float64), reciprocal(norms)
     parts: list[Any] = []
-    with A._together():
-        for rows in A._row_blocks() or ():
+    with storage.team.together():
+        for rows in storage.blocks():
             if sparse_rows_only and (held := dense_rows(rows)).any():
                 rows = rows.selected(np.flatnonzero(~held))
             longest = float(rows.lengths().max(initial=0))
@@ -43,10 +33,10 @@ def scaled_gram(
                 24 * max(longest**2, parts[0].nnz if parts else 0), "the normal matrix", advice
             )
             graph = column_graph(rows, norms)
-            parts.append(graph._replace(diagonal=(scale * rows.column_norms()) ** 2).to_scipy())
+            parts.append(graph._replace(diagonal=(scale * rows.column_norms) ** 2).to_scipy())
             while len(parts) > 1 and 2 * parts[-1].nnz >= parts[-2].nnz:  # adds like sizes only
                 parts.append(parts.pop() + parts.pop())
-    gram = A._total(sum(parts[1:], parts[0]) if parts else sp.csr_array((n, n)))
+    gram = storage.team.total(sum(parts[1:], parts[0]) if parts else sp.csr_array((n, n)))
     if damp:
         gram = gram + sp.diags_array((damp * scale) ** 2, shape=(n, n), format="csr")
     return gram.astype(dtype, copy=False), scale

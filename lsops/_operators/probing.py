@@ -57,7 +57,7 @@ def check_adjoint(A: Any, *, rtol: float | None = None, rng: Any = None) -> floa
 
 def require_adjoint(A: Operator) -> None:
     """Check a matrix-free operator. One over ranks was checked when it was made."""
-    if A._entry_count() is None and not A._is_spread:
+    if A.storage.frobenius is None:
         check_adjoint(A)
 
 
@@ -84,9 +84,9 @@ def gaussian(rng: np.random.Generator, shape: tuple[int, int], dtype: np.dtype[A
 def probe(A: Operator, rng: np.random.Generator) -> Probe:
     """Apply the operator and its adjoint to one random vector each."""
     x, y = (gaussian(rng, (length, 1), A.dtype) for length in A.shape[::-1])
-    Ax, Ahy = A._forward(x), A._backward(y)
-    size = float(np.maximum(A._norms(Ax)[0], norm(Ahy)))
-    if A._is_streamed:  # its parts were checked when it was made
+    Ax, Ahy = A.forward(x), A.backward(y)
+    size = float(np.maximum(A.norms(Ax)[0], norm(Ahy)))
+    if A.storage.is_dear:  # its parts were checked when it was made
         return Probe(size, 0.0)
     if not 0 < size < math.inf:
         return Probe(size, 0.0 if size == 0 else math.nan)

@@ -17,6 +17,7 @@ from .._sparse.rows import Rows
 from . import checks
 from .base import Operator, Sweep, accumulate
 from .block_sources import Source, source_of
+from .storage import InBlocks, Storage
 
 _ENTRIES_PER_BLOCK = 4_000_000
 _MOST_MAPS = 128  # each holds a file descriptor
@@ -60,8 +61,6 @@ class RowBlocks(Operator):
     (True, True)
     """
 
-    _is_streamed = True
-
     def __init__(
         self, blocks: Sequence[Any] | Callable[[int], Any] | Array, count: int | None = None
     ) -> None:
@@ -76,8 +75,8 @@ class RowBlocks(Operator):
                 )
             self._shapes.append(block.shape)
             dtypes.append(block.dtype)
-            norms.append(block._frobenius() or 0.0)
-            self._nnz += block._entry_count() or 0
+            norms.append(block.storage.frobenius or 0.0)
+            self._nnz += block.storage.entry_count or 0
         self._cuts = [0, *itertools.accumulate(m for m, _ in self._shapes)]
         self._norm = math.hypot(*norms)
         # Mapping a file again costs as much as a product with it.
@@ -106,37 +105,33 @@ class RowBlocks(Operator):
                 )
             yield slice(*self._cuts[i : i + 2]), block
 
-    def _forward(self, X: Array) -> Array:
+    def forward(self, X: Array) -> Array:
         Y = np.empty((self.shape[0], X.shape[1]), X.dtype)
         for rows, block in self._pass():
-            Y[rows] = block._forward(X)
+            Y[rows] = block.forward(X)
         return Y
 
-    def _backward(self, Y: Array) -> Array:
+    def backward(self, Y: Array) -> Array:
         X = np.zeros((self.shape[1], Y.shape[1]), Y.dtype)
         for rows, block in self._pass():
-            bind(accumulate, (), X, block._backward(Y[rows]))()
+            bind(accumulate, (), X, block.backward(Y[rows]))()
         return X
 
-    def _sweep(self, V: Array, U: Array, Z: Array, control: Array) -> Sweep:
-        return lambda: [block._sweep(V, U[rows], Z, control)() for rows, block in self._pass()]
+    def sweep(self, V: Array, U: Array, Z: Array, control: Array) -> Sweep:
+        return lambda: [block.sweep(V, U[rows], Z, control)() for rows, block in self._pass()]
 
-    def _row_blocks(self) -> Iterator[Rows]:
-        for _, block in self._pass():
-            yield from block._row_blocks() or ()
+    def _locate(self) -> Storage:
+        def read() -> Iterator[Rows]:
+            return (block.storage.matrix for _, block in self._pass())
 
-    def _weighted(self, factors: Array) -> Operator:
+        return InBlocks(self.shape[0], self._nnz, self._norm, read)
+
+    def weighted(self, factors: Array) -> Operator:
         def load(source: Source, rows: slice) -> Operator:
-            return source.load()._weighted(factors[rows])
+            return source.load().weighted(factors[rows])
 
         cuts = map(slice, self._cuts, self._cuts[1:])
         return RowBlocks([partial(load, *pair) for pair in zip(self._sources, cuts, strict=True)])
-
-    def _frobenius(self) -> float:
-        return self._norm
-
-    def _entry_count(self) -> int:
-        return self._nnz
 
 
 def _listed(blocks: Any, count: int | None) -> list[Any]:

@@ -2,7 +2,7 @@
 
 import itertools
 import math
-from functools import cached_property
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -19,6 +19,7 @@ from .._sparse.rows import Rows
 from . import checks
 from .base import DECAY, GAIN, SQUARES, Operator, Sweep
 from .sliced import sliced_sweep
+from .storage import InMemory, Storage
 
 # Multiplying by this many entries takes a few times as long as waking a thread.
 _ENTRIES_PER_THREAD = 200_000
@@ -56,49 +57,25 @@ class SparseMatrix(Operator):
         self._indptr, self._indices, self._data, self._norm = indptr, indices, data, size
         return self
 
-    def _entry_count(self) -> int:
-        return self._data.size
+    def _locate(self) -> Storage:
+        read = partial(_canonical, self._indptr, self._indices, self._data, self.shape[1])
+        return InMemory(self.shape[0], self._data.size, self._norm, read)
 
-    def _shares_memory(self, matrix: Any) -> bool:
+    def shares_memory(self, matrix: Any) -> bool:
         return matrix.format == "csr" and np.may_share_memory(self._data, matrix.data)
 
-    def _weighted(self, factors: Array) -> Operator:
-        data = self._data * np.repeat(factors, np.diff(self._indptr).astype(np.intp))
+    def weighted(self, factors: Array) -> Operator:
+        lengths = np.diff(self._indptr).astype(np.intp)
+        return self._with_values(self._data * np.repeat(factors, lengths))
+
+    def _with_values(self, data: Array) -> Operator:
         return self.unchecked(self._indptr, self._indices, data, self.shape, norm(data))
 
-    def _as_csr(self, data: Array) -> Any:
-        signed = [
-            index.view(np.int32)
-            if max(data.size, *self.shape) < 2**31 and index.itemsize == 4
-            else index.astype(np.int64)
-            for index in (self._indices, self._indptr)
-        ]
-        return sp.csr_array((data, *signed), self.shape)
-
-    def _entries(self) -> Any:
-        A = self._as_csr(self._data)
-        if not A.has_canonical_format:
-            A = A.copy()
-            A.sum_duplicates()
-        return A
-
-    @cached_property
-    def _is_canonical(self) -> bool:
-        return _is_rising(self._indptr, self._indices)
-
-    def _rows(self) -> Rows | None:
-        if not self._is_canonical:
-            return super()._rows()
-        return Rows.from_arrays(self._indptr, self._indices, self._data, self.shape[1])
-
-    def _frobenius(self) -> float:
-        return self._norm
-
-    def _in_precision(self, model: np.dtype[Any]) -> Operator:
+    def in_precision(self, model: np.dtype[Any]) -> Operator:
         dtype = checks.with_precision(self.dtype, model)
         if dtype == self.dtype:
             return self
-        return SparseMatrix(self._as_csr(checks.cast(self._data, dtype, "A")))
+        return self._with_values(checks.cast(self._data, dtype, "A"))
 
     def _shares(self, k: int, *, scatters: bool) -> list[tuple[slice, tuple[Array, ...]]]:
         """Split the rows evenly among threads; return each share's rows and CSR arrays."""
@@ -115,13 +92,13 @@ class SparseMatrix(Operator):
             for first, last in itertools.pairwise(cuts)
         ]
 
-    def _forward(self, X: Array) -> Array:
+    def forward(self, X: Array) -> Array:
         Y = np.empty((self.shape[0], X.shape[1]), X.dtype)
         shares = self._shares(X.shape[1], scatters=False)
         threads.run([bind(gather, csr, X, Y[rows]) for rows, csr in shares])
         return Y
 
-    def _backward(self, Y: Array) -> Array:
+    def backward(self, Y: Array) -> Array:
         shares = self._shares(Y.shape[1], scatters=True)
         parts = [np.zeros((self.shape[1], Y.shape[1]), Y.dtype) for _ in shares]
         threads.run(
@@ -131,7 +108,7 @@ class SparseMatrix(Operator):
             bind(_drain, (), parts[0], part)()
         return parts[0]
 
-    def _sweep(self, V: Array, U: Array, Z: Array, control: Array) -> Sweep:
+    def sweep(self, V: Array, U: Array, Z: Array, control: Array) -> Sweep:
         by_rows = self._sweep_by_rows(V, U, Z, control)
         is_plain = V.shape[1] == 1 and V.dtype == self.dtype == np.float64
         if not (is_plain and self._data.size in _SLICED_ENTRIES):
@@ -162,6 +139,15 @@ class SparseMatrix(Operator):
                 merge()
 
         return sweep if others else tasks[0]
+
+
+def _canonical(indptr: Array, indices: Array, data: Array, n: int) -> Rows:
+    rows = Rows.from_arrays(indptr, indices, data, n)
+    if _is_rising(indptr, indices):
+        return rows
+    matrix = rows.to_scipy().copy()
+    matrix.sum_duplicates()
+    return Rows.of(matrix)
 
 
 def _retyped(A: Any, dtype: np.dtype[Any]) -> Any:

@@ -11,10 +11,10 @@ from .._compiled import threads
 from .._compiled.jit import Array
 from .._compiled.vectors import norm
 from .._errors import ConvergenceWarning
-from .._factor.plans import Analyses
+from .._factor.plans import Plans
 from .._lstsq.strategy import Strategy
 from .._operators import checks
-from .._problem.problem import System
+from .._problem.problem import Problem, read_problem
 
 _TUNING = {"huber": 1.345, "tukey": 4.685, "l1": 1.0}  # 95% efficient for normal errors
 _NORMAL_MAD = 0.6744897501960817
@@ -99,17 +99,17 @@ def irls(
     scale = None if scale is None else checks.nonnegative(scale, "scale")
     rtol = checks.fraction(rtol, "rtol")
     limit = 500 if iter_lim is None else checks.count(iter_lim, "iter_lim")
-    system = System.read(A, b, damp, None, None)
+    problem = read_problem(A, b, damp=damp)
     if tuning == 0 or scale == 0:
         raise ValueError("tuning and scale must be positive")
-    if system.b.shape[1] != 1:
-        raise ValueError(f"b must be a single vector, got shape {system.b.shape}")
-    if system.A._is_spread or (loss == "l1" and system.damp):
-        raise ValueError("irls takes neither rows spread over ranks, nor damp with loss='l1'")
+    problem.require_one_column()
+    problem.storage.team.require_alone(ValueError("irls does not take rows spread over ranks"))
+    if loss == "l1" and problem.damp:
+        raise ValueError("irls does not take damp with loss='l1'")
 
     with threads.using(workers):
-        fit = _Fitter(system)
-        is_linear_program = loss == "l1" and system.b.dtype.kind != "c"
+        fit = _Fitter(problem)
+        is_linear_program = loss == "l1" and problem.b.dtype.kind != "c"
         steps = (
             _interior_point(fit, rtol)
             if is_linear_program
@@ -123,8 +123,8 @@ def irls(
         cause = fit.doubt or f"{limit} reweightings were not enough; raise iter_lim"
         warnings.warn(f"irls did not converge: {cause}", ConvergenceWarning, stacklevel=2)
     return RobustFit(
-        x.astype(system.dtype),
-        residual.astype(system.dtype),
+        x.astype(problem.dtype),
+        residual.astype(problem.dtype),
         weights,
         scale or _spread(residual),
         itn,
@@ -139,16 +139,16 @@ def _spread(residual: Array) -> float:
 class _Fitter:
     """Solves the weighted problems, which share a pattern."""
 
-    def __init__(self, system: System) -> None:
-        self.A, self.b, self._system = system.A, system.b[:, 0], system
-        self._analyses, self.is_direct, self.doubt = Analyses(), False, ""
+    def __init__(self, problem: Problem) -> None:
+        self.A, self.b, self._problem = problem.A, problem.b[:, 0], problem
+        self._plans, self.is_direct, self.doubt = Plans(), False, ""
 
     def __call__(self, weights: Array, b: Array, x0: Array | None = None) -> Array:
-        system = self._system.reweighted(
-            weights / (weights.max(initial=0) or 1) if not self._system.damp else weights,
+        problem = self._problem.reweighted(
+            weights / (weights.max(initial=0) or 1) if not self._problem.damp else weights,
             b[:, None],
         )
-        strategy = Strategy(system, 1e-11, True, analyses=self._analyses)
+        strategy = Strategy(problem, 1e-11, True, plans=self._plans)
         strategy.x0 = None if x0 is None else x0[:, None]
         answer = strategy.solve("auto", wants_factor=self.is_direct)
         self.is_direct = answer.inverse is not None

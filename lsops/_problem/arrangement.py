@@ -1,4 +1,4 @@
-"""The user's matrices, checked, and their arrangement into one matrix T."""
+"""A problem's entries, arranged as the one matrix T that is factored."""
 
 from dataclasses import dataclass, replace
 from functools import cached_property
@@ -10,29 +10,19 @@ from .._compiled.jit import Array
 from .._compiled.vectors import column_norms, norm, reciprocal, unit_scale
 from .._errors import ContradictionError
 from .._operators import checks
-from .._operators.convert import as_operator, entries
+from .._operators.base import Operator
+from .._operators.convert import entries
 from .._sparse.rows import Rows
-from .weights import Whitener, read_weights
-
-
-def read_matrix(
-    matrix: Any, name: str, n: int | None = None, *, copy: bool = True
-) -> tuple[Rows, np.dtype[Any]]:
-    """Return a matrix's entries, as a copy that the caller cannot change, and its dtype."""
-    rows = entries(operator := as_operator(matrix, name), "a factorization")
-    if n is not None and rows.n != n:
-        raise ValueError(f"{name} must have {n} columns like A, got shape {operator.shape}")
-    if copy:
-        rows = Rows(rows.indptr.copy(), rows.indices.copy(), rows.data.copy(), rows.n)
-    return rows, operator.dtype
+from .weights import Whitener
 
 
 @dataclass(frozen=True)
-class Problem:
+class Arrangement:
     """``min ‖S(Ax − b)‖² + damp²‖x‖²`` subject to ``Bx = c``."""
 
     A: Rows
     S: Whitener
+    weighted: Rows  #: SA
     damp: float
     B: Rows
     dtype: np.dtype[Any]
@@ -40,72 +30,60 @@ class Problem:
     unit: float = 1.0
 
     @classmethod
-    def read(
-        cls, A: Any, damp: float, weights: Any, constraints: Any, *, copy: bool = True
-    ) -> "Problem":
-        rows, dtype = read_matrix(A, "A", copy=copy)
-        B = Rows(np.zeros(1, np.int64), rows.indices[:0], rows.data[:0], rows.n)
-        if constraints is not None:
-            B, other = read_matrix(constraints, "constraints", rows.n)
-            dtype = np.promote_types(dtype, other)
-        S = read_weights(weights, rows.m)
-        return cls(rows, S, checks.nonnegative(damp, "damp"), B, S.promote(dtype)).rescaled()
+    def of(
+        cls, A: Rows, S: Whitener, weighted: Rows, damp: float, B: Rows, dtype: np.dtype[Any]
+    ) -> "Arrangement":
+        size = max(norm(weighted.data), damp)
+        unit = 1.0 if 1e-30 < size < 1e30 else float(unit_scale(size))
+        return cls(A, S, weighted, damp, B, dtype, unit)
 
-    def rescaled(self) -> "Problem":
-        size = max(norm(self.weighted.data), self.damp)
-        return (
-            self
-            if 1e-30 < size < 1e30 and self.unit == 1
-            else replace(self, unit=float(unit_scale(size)))
-        )
-
-    @cached_property
-    def weighted(self) -> Rows:
-        return self.S.times(self.A)
+    def detached(self) -> "Arrangement":
+        """Return a copy that the user cannot change."""
+        A = self.A.copy()
+        weighted = A if self.weighted is self.A else self.weighted.copy()
+        return replace(self, A=A, weighted=weighted, B=self.B.copy())
 
     @property
     def is_wide(self) -> bool:
         """Whether it is cheaper to factor the adjoint."""
         return self.A.m < self.A.n and not self.B.m
 
+    @cached_property
     def equations(self) -> Rows:
-        rows = self.weighted
-        dtype = np.promote_types(self.dtype, np.float64)
-        return rows._replace(
-            data=(rows.data if self.unit == 1 else self.unit * rows.data).astype(dtype, copy=False)
-        )
+        rows, dtype = self.weighted, np.promote_types(self.dtype, np.float64)
+        if self.unit == 1 and rows.data.dtype == dtype:
+            return rows
+        return rows._replace(data=(self.unit * rows.data).astype(dtype, copy=False))
 
     @cached_property
     def constraint_units(self) -> Array:
         return unit_scale(self.B.row_maxima())
 
+    @cached_property
     def tall(self) -> tuple[Rows, Array]:
-        """Return ``T = [SA; damp·I; B]``, and the mask of its constraints."""
-        T = self.equations().damped(self.unit * self.damp)
+        """``T = [SA; damp·I; B]``, and the mask of its constraints."""
+        T = self.equations.damped(self.unit * self.damp)
         if not self.B.m:
             return T, np.zeros(T.m, bool)
         T = Rows.stacked(T, self.B.weighted(self.constraint_units))
         return T, np.arange(T.m) >= T.m - self.B.m
 
+    @cached_property
     def wide(self) -> Rows:
-        """Return ``T = [SA, damp·I]ᴴ``. The least-norm solution of ``Tᴴy = Sb`` begins with x."""
-        return self.equations().adjoint().damped(self.unit * self.damp)
-
-    def right_hand_side(self, b: Any, c: Any) -> Array:
-        """Return b and c, checked and stacked."""
-        return stack_sides(checks.columns(b, "b", self.A.m, "rows of A"), c, self.B.m)
+        """``T = [SA, damp·I]ᴴ``. The least-norm solution of ``Tᴴy = Sb`` begins with x."""
+        return self.equations.adjoint.damped(self.unit * self.damp)
 
     def check_constraints(self, X: Array, sides: Array, rcond: float) -> None:
         """Raise if X breaks a constraint, which only a contradiction can make it do."""
         if not self.B.m:
             return
         sizes = self.B.magnitudes()
-        scale = reciprocal(Rows.stacked(self.weighted, self.B).column_norms())[:, None]
+        scale = reciprocal(Rows.stacked(self.weighted, self.B).column_norms)[:, None]
         natural = scale * abs(X / scale).max(axis=0, initial=0)
         reach = sizes.dot(abs(X) + 1e-3 * np.minimum(natural, abs(X).max(axis=0, initial=0)))
         b, C = sides[: self.A.m], sides[self.A.m :]
         # Where the constraints force x to zero, what is left of it is the rounding of b.
-        reach += 1e-5 * sizes.dot(scale * column_norms(self.S._forward(b.astype(X.dtype))))
+        reach += 1e-5 * sizes.dot(scale * column_norms(self.S.forward(b.astype(X.dtype))))
         misses = abs(self.B.dot(X) - C)
         excess = misses / np.maximum(max(1e-10, 10 * rcond) * (reach + abs(C)), 1e-300)
         if (excess > 1).any():
@@ -115,17 +93,18 @@ class Problem:
                 f"c[{row}] differs by {misses[row, column]:.3g} from what they imply"
             )
 
-    def extended(self, rows: Any, exact: bool) -> "Problem":
+    def extended(self, operator: Operator, exact: bool) -> "Arrangement":
         """Return the problem with more equations or more constraints."""
-        new, dtype = read_matrix(rows, "rows", self.A.n)
-        dtype = np.promote_types(self.dtype, checks.with_precision(dtype, self.dtype))
+        new = entries(operator, "a factorization").copy()
+        dtype = np.promote_types(self.dtype, checks.with_precision(operator.dtype, self.dtype))
         if exact:
             return replace(self, B=Rows.stacked(self.B, new), dtype=dtype)
-        return replace(self, A=Rows.stacked(self.A, new), S=self.S.extended(new.m), dtype=dtype)
+        A, weighted = Rows.stacked(self.A, new), Rows.stacked(self.weighted, new)
+        return replace(self, A=A, S=self.S.extended(new.m), weighted=weighted, dtype=dtype)
 
-    def with_values(self, A: Any) -> "Problem":
+    def with_values(self, A: Operator) -> "Arrangement":
         """Return the problem for a matrix whose entries all lie in this one's pattern."""
-        new, dtype = read_matrix(A, "A")
+        new, dtype = entries(A, "a factorization").copy(), A.dtype
         old = self.A
         if (new.m, new.n) != (old.m, old.n):
             raise ValueError(
@@ -137,19 +116,7 @@ class Problem:
             new = _in_pattern(new, old)
         if self.B.m:
             dtype = np.promote_types(dtype, checks.with_precision(self.B.data.dtype, self.dtype))
-        return replace(self, A=new, dtype=self.S.promote(dtype), unit=1.0).rescaled()
-
-
-def stack_sides(b: Array, c: Any, p: int) -> Array:
-    """Check c against p constraints, and put it below the block b."""
-    if c is None:
-        if p:
-            raise ValueError(f"there are {p} constraints Bx = c, so c must be given")
-        return b
-    c = checks.columns(c, "c", p, "constraints")
-    if c.shape[1] not in (1, b.shape[1]):
-        raise ValueError(f"c must have 1 column or {b.shape[1]} like b, got shape {c.shape}")
-    return np.concatenate([b, np.broadcast_to(c, (p, b.shape[1]))])
+        return self.of(new, self.S, self.S.times(new), self.damp, self.B, self.S.promote(dtype))
 
 
 def _in_pattern(new: Rows, old: Rows) -> Rows:

@@ -40,13 +40,13 @@ class Whitener(Operator):
             else int(np.count_nonzero(self.root))
         )
 
-    def _forward(self, X: Array) -> Array:
+    def forward(self, X: Array) -> Array:
         if self.is_matrix:
             return plain(self.root @ X, X.dtype)
         return X.copy() if self.root is None else plain(self.root[:, None] * X, X.dtype)
 
-    def _backward(self, Y: Array) -> Array:
-        return plain(self.root.conj().T @ Y, Y.dtype) if self.is_matrix else self._forward(Y)
+    def backward(self, Y: Array) -> Array:
+        return plain(self.root.conj().T @ Y, Y.dtype) if self.is_matrix else self.forward(Y)
 
     def times(self, A: Rows) -> Rows:
         """Return SA. A diagonal S keeps the pattern of A, even where a weight is zero."""

@@ -10,8 +10,8 @@ from .._compiled import threads
 from .._compiled.jit import Array
 from .._errors import ConvergenceWarning
 from .._operators import checks
-from .._operators.convert import as_operator
 from .._operators.probing import require_adjoint
+from .._problem.problem import read_problem
 from .rules import RULES
 from .search import Search
 from .standard_form import StandardForm
@@ -118,10 +118,9 @@ def regularize(
     >>> bool(np.linalg.norm(result.x - x) < 0.2 * np.linalg.norm(x))
     True
     """
-    A = as_operator(A)
-    b = checks.columns(b, "b", A.shape[0], "rows of A")
-    if b.shape[1] != 1:
-        raise ValueError(f"b must be a single vector, got shape {b.shape}")
+    problem = read_problem(A, b)
+    problem.require_one_column()
+    A, b = problem.A, problem.b
     rule, noise, damps = _read_choice(rule, noise, damps)
     rtol, iter_lim = checks.fraction(rtol, "rtol"), checks.count(iter_lim, "iter_lim")
     memory = checks.nonnegative(memory, "memory", infinite=True)
@@ -138,7 +137,7 @@ def regularize(
         X = X if form is None else form.recover(X, b)
     if trouble:
         warnings.warn(f"regularize did not converge: {trouble}", ConvergenceWarning, stacklevel=2)
-    X = X.astype(checks.with_precision(X.dtype, np.promote_types(A.dtype, b.dtype)), copy=False)
+    X = X.astype(checks.with_precision(X.dtype, problem.dtype), copy=False)
     return Regularized(
         X[:, chosen].copy(),
         float(path.damps[chosen]),

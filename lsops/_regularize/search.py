@@ -32,8 +32,10 @@ class Search:
         self._given = given
         self._iterates = None if given is None else DampedIterates(self.process, given)
         if rng is not None:  # a small problem has few degrees of freedom, and needs more probes
-            count = 32 if (m := A._row_count()) <= 300 else 8 if m <= 2000 else 2
-            self._probes = Bidiagonal(A, A._local_rng(rng).choice([-1.0, 1.0], (A.shape[0], count)))
+            count = 32 if (m := A.storage.row_count) <= 300 else 8 if m <= 2000 else 2
+            self._probes = Bidiagonal(
+                A, A.storage.team.own_rng(rng).choice([-1.0, 1.0], (A.shape[0], count))
+            )
 
     def _project(self, damps: Array) -> tuple[Array, Array]:
         (alphas,), (betas,) = self.process.coefficients()
@@ -69,7 +71,7 @@ class Search:
         misfits, lengths, gradients = np.moveaxis(norms, 1, 0) / problem.b_scale[:, None]
         traces = (misfits**2 + (scaled * lengths) ** 2).mean(axis=0)
         errors = ((gradients / scaled) ** 2).mean(axis=0) * (not self._probes.is_exhausted)
-        allowed = np.minimum(0.05 + 1e-3 * (self._A._row_count() - traces), 0.01 * traces)
+        allowed = np.minimum(0.05 + 1e-3 * (self._A.storage.row_count - traces), 0.01 * traces)
         return traces - self._free, errors <= allowed
 
     def _resolved(self, damps: Array, tolerance: float) -> Array:

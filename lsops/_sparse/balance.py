@@ -1,19 +1,11 @@
 """Scaling rows and columns together, so that neither weights nor units decide a rank."""
 
-from collections.abc import Callable
-from typing import TypeVar
-
 import numpy as np
 
 from .._compiled.jit import Array, kernel
 from .._compiled.vectors import reciprocal
-from .._factor.triangular.factor import Factor
 from .rows import Rows
 
-F = TypeVar("F", bound=Factor)
-
-#: Below this least singular value, the square of the condition number nears 1/ε.
-ILL_CONDITIONED = 1e-7
 _WIDE_RANGE = 1e-5
 _SWEEPS = 12
 
@@ -49,23 +41,7 @@ def balance(A: Rows) -> tuple[Array, Array]:
         rows = (row_sums - present.dot(columns)) / np.maximum(row_counts, 1)
         columns = (column_sums - present.adjoint_dot(rows)) / np.maximum(column_counts, 1)
     levels = 1 / reciprocal(A.scaled(np.exp2(-columns[:, 0])).row_maxima())
-    scale = reciprocal(A.weighted(1 / levels).column_norms())
+    scale = reciprocal(A.weighted(1 / levels).column_norms)
     # The heaviest rows get level 1, so the factors have the units of 1/A, like plain ones.
     heaviest = levels[row_counts[:, 0] > 0].max(initial=0) or 1.0
     return np.where(column_counts[:, 0] > 0, scale, 1.0) / heaviest, levels / heaviest
-
-
-def best_scaled(A: Rows, factorize: Callable[[Array, Array | None], F]) -> F:
-    """Factor with unit columns, and again balanced if weights may have hidden part of the rank.
-
-    A scaling can make a matrix look singular but cannot make it look regular, so the higher
-    rank is the true one.
-    """
-    norms = A.column_norms()
-    first = factorize(reciprocal(norms), None)
-    is_sound = first.rank == min(np.count_nonzero(norms), A.m) and first.sigma > ILL_CONDITIONED
-    if is_sound or not has_wide_range(A, first.scale):
-        return first
-    second = factorize(*balance(A))
-    is_better = second.sigma > 100 * first.sigma and first.sigma <= ILL_CONDITIONED
-    return second if (second.rank, is_better) > (first.rank, False) else first

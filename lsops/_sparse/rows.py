@@ -1,5 +1,6 @@
 """A sparse matrix as three bare arrays, the form in which kernels take it."""
 
+from functools import cached_property
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -14,13 +15,18 @@ from .products import gather, scatter
 WORK_PER_CALL = 100_000_000
 
 
-class Rows(NamedTuple):
-    """Compressed rows in double precision, with 64-bit pointers and no duplicates."""
-
+class _Arrays(NamedTuple):
     indptr: Array
     indices: Array
     data: Array
     n: int
+
+
+class Rows(_Arrays):
+    """Compressed rows in double precision, with 64-bit pointers and no duplicates.
+
+    Its properties are computed once, so neither they nor its arrays may be modified.
+    """
 
     @property
     def m(self) -> int:
@@ -49,6 +55,10 @@ class Rows(NamedTuple):
         return cls(indptr, indices, data, parts[0].n)
 
     @classmethod
+    def empty(cls, n: int) -> "Rows":
+        return cls(np.zeros(1, np.int64), np.empty(0, np.uint32), np.empty(0), n)
+
+    @classmethod
     def identity(cls, n: int, dtype: Any, factor: float = 1.0) -> "Rows":
         return cls(np.arange(n + 1), np.arange(n, dtype=np.uint32), np.full(n, factor, dtype), n)
 
@@ -56,9 +66,13 @@ class Rows(NamedTuple):
         """Return ``[A; damp·I]``, or A if `damp` is zero."""
         return Rows.stacked(self, Rows.identity(self.n, float, damp)) if damp else self
 
+    @cached_property
     def adjoint(self) -> "Rows":
         transpose = self.transposed()
         return transpose._replace(data=transpose.data.conj())
+
+    def copy(self) -> "Rows":
+        return Rows(self.indptr.copy(), self.indices.copy(), self.data.copy(), self.n)
 
     def magnitudes(self) -> "Rows":
         return self._replace(data=np.abs(self.data))
@@ -130,8 +144,9 @@ class Rows(NamedTuple):
         _scale_columns(self, columns, data)
         return self._replace(data=data)
 
+    @cached_property
     def column_norms(self) -> Array:
-        """Return the 2-norm of each column, free of overflow and underflow."""
+        """The 2-norm of each column, free of overflow and underflow."""
         squares = np.zeros(self.n)
         if _add_squares(self, squares):
             return np.sqrt(squares)

@@ -8,7 +8,7 @@ import numpy as np
 from .._compiled import threads
 from .._compiled.vectors import norm
 from .._direct.condition import Condition
-from .._krylov.probe import RECOVERED, Run
+from .._krylov.probe import RECOVERED, ProbedRun
 from .._krylov.projection import Bidiagonal
 from .._lstsq.strategy import Strategy
 from .._operators import checks
@@ -16,7 +16,7 @@ from .._operators.base import Operator
 from .._operators.composite import with_damping
 from .._operators.convert import as_operator
 from .._operators.probing import gaussian, require_adjoint
-from .._problem.problem import System
+from .._problem.problem import read_problem
 
 
 def condest(
@@ -59,29 +59,25 @@ def condest(
     checks.choice(method, "method", dict.fromkeys(("auto", "factor", "iterative")))
     A, rng, iter_lim = as_operator(A), checks.generator(rng), checks.count(iter_lim, "iter_lim")
     with threads.using(workers):
-        system = System.read(A, np.zeros(A.shape[0], A.dtype), damp, None, None)
-        strategy = Strategy(system, 1e-8, True, rng)
+        problem = read_problem(A, np.zeros(A.shape[0], A.dtype), damp=damp)
+        strategy = Strategy(problem, 1e-8, True, rng)
         if method == "factor" or (method == "auto" and strategy.can_afford_factor(5 * iter_lim)):
             return strategy.factorization().cond()
         require_adjoint(A)
-        K = with_damping(A, system.damp)
-        return _bidiagonal(
-            K.H if K._row_count() < K.shape[1] and not K._is_streamed else K, iter_lim, rng
-        )
+        K = with_damping(A, problem.damp)
+        return _bidiagonal(K.H if problem.is_wide and not problem.damp else K, iter_lim, rng)
 
 
 def _bidiagonal(A: Operator, limit: int, rng: np.random.Generator) -> Condition:
     """Bidiagonalize from Az. If LSQR on it recovers z, then no singular value has gone unmet."""
     z = gaussian(rng, (A.shape[1], 1), np.promote_types(A.dtype, np.float64))
-    run = Run(A, None, np.zeros((A.shape[0], 0), z.dtype), None, z)
-    while (
-        (is_unmet := norm(run.leftovers()) > RECOVERED) and run.is_running.any() and run.itn < limit
-    ):
-        run.advance(min(8, limit - run.itn))
-    process = Bidiagonal(A, A._forward(z))
+    run = ProbedRun(A, None, np.zeros((A.shape[0], 0), z.dtype), None, z)
+    run.go(limit, lambda: run.itn % 8 > 0 or norm(run.leftovers()) > RECOVERED)
+    is_unmet = norm(run.leftovers()) > RECOVERED
+    process = Bidiagonal(A, A.forward(z))
     process.extend(run.itn)
     largest, least = process.extreme_singular_values()
     if is_unmet:
         leftover = run.leftovers()
-        least = min(least or math.inf, A._norms(A._forward(leftover))[0] / norm(leftover))
+        least = min(least or math.inf, A.norms(A.forward(leftover))[0] / norm(leftover))
     return Condition(largest, float(least), is_unmet and largest > 0)

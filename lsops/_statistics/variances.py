@@ -13,7 +13,7 @@ from .._lstsq.strategy import Strategy
 from .._operators import checks
 from .._operators.convert import as_operator
 from .._operators.probing import gaussian
-from .._problem.problem import System
+from .._problem.problem import Problem, read_problem
 
 _SAMPLES, _BLOCK = 64, 8
 _AFFORDABLE = 50_000  # iterations, which is about what sampling takes
@@ -98,39 +98,39 @@ def variances(
         raise ValueError("samples must be at least 1")
     A = as_operator(A)
     with threads.using(workers):
-        system = System.read(A, np.zeros(A.shape[0], A.dtype), damp, weights, None)
-        roots, freedom, _ = deviations(system, checks.generator(rng), None, method, samples)
+        problem = read_problem(A, np.zeros(A.shape[0], A.dtype), damp=damp, weights=weights)
+        roots, freedom, _ = deviations(problem, checks.generator(rng), None, method, samples)
     with np.errstate(over="ignore"):
-        values = (roots**2).astype(np.finfo(system.dtype).dtype)
+        values = (roots**2).astype(np.finfo(problem.dtype).dtype)
     if freedom is None:
         return Variances(values, np.zeros_like(values), True, 0)
     return Variances(values, values * math.sqrt(2 / freedom), False, samples, freedom)
 
 
 def deviations(
-    system: System,
+    problem: Problem,
     rng: np.random.Generator,
     memory: float | None,
     method: str = "auto",
     samples: int = _SAMPLES,
 ) -> tuple[Array, int | None, int | None]:
     """Return the roots of the variances, their degrees of freedom if sampled, and the rank."""
-    blank = replace(system, b=0 * system.b[:, :1], c=0 * system.c[:, :1])
+    blank = replace(problem, b=0 * problem.b[:, :1], c=0 * problem.c[:, :1])
     strategy = Strategy(blank, 1e-8, True, rng, memory=memory)
     if method == "exact" or (method == "auto" and strategy.can_afford_factor(_AFFORDABLE)):
         F = strategy.factorization()
-        return F._deviations(), None, F.rank
+        return F.deviations(), None, F.rank
 
     # The stacked problem has unit weights, so that noise of unit variance goes in every row.
-    (m, n), dtype, local = system.A.shape, system.b.dtype, system.A._local_rng(rng)
+    (m, n), dtype, local = problem.A.shape, problem.b.dtype, problem.A.storage.team.own_rng(rng)
     roots, rank = np.zeros(n), None
     for first in range(0, samples, _BLOCK):
         k = min(_BLOCK, samples - first)
-        prior = gaussian(rng, (n, k), dtype) if system.damp else None
+        prior = gaussian(rng, (n, k), dtype) if problem.damp else None
         noisy = replace(
             blank,
-            A=system.weighted,
-            S=type(system.S)(m),
+            A=problem.weighted,
+            S=type(problem.S)(m),
             b=gaussian(local, (m, k), dtype),
             c=np.repeat(blank.c, k, 1),
             prior=prior,

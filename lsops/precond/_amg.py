@@ -11,8 +11,8 @@ from .._compiled.jit import Array, kernel, plain
 from .._compiled.lanes import bind, load, store
 from .._compiled.vectors import reciprocal, scale_rows
 from .._operators import checks
-from .._operators.convert import as_operator
 from .._operators.gram import scaled_gram
+from .._problem.problem import read_problem
 from .._sparse.products import add_row, row_product
 from .._sparse.rows import Rows
 from .._symbolic.graph import Graph
@@ -51,9 +51,9 @@ def amg(A: Any, *, damp: float = 0.0, near_null: Any = None) -> NormalPreconditi
     >>> lsops.lsqr(A, b, M="amg").itn < 40
     True
     """
-    A = as_operator(A)
-    n = A.shape[1]
-    gram, scale = scaled_gram(A, checks.nonnegative(damp, "damp"), "amg", sparse_rows_only=True)
+    problem = read_problem(A, damp=damp)
+    A, n = problem.A, problem.shape[1]
+    gram, scale = scaled_gram(A, problem.damp, "amg", sparse_rows_only=True)
     gram = gram + sp.diags_array(1 + _SHIFT - gram.diagonal(), shape=(n, n), format="csr")
     if near_null is None:
         candidates = _cancelling_signs(gram)[:, None]
@@ -140,7 +140,7 @@ class _VCycle(NormalPreconditioner):
         nnz = sum(matrix.nnz for matrix in matrices + prolongators)
         super().__init__(dtype, scale.size, nnz, f"amg with {len(matrices)} levels")
 
-    def _forward(self, X: Array) -> Array:
+    def forward(self, X: Array) -> Array:
         B = scale_rows(self._scale, plain(X, np.promote_types(X.dtype, self._computed)))
         return plain(scale_rows(self._scale, self._cycle(0, B)), X.dtype)
 

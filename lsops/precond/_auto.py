@@ -3,8 +3,7 @@
 import math
 from typing import Any
 
-from .._operators import checks
-from .._operators.convert import as_operator
+from .._problem.problem import read_problem
 from ._base import BUILDERS, NormalPreconditioner, Preconditioner, register
 from ._cholesky import cholesky
 from ._costs import NEGLIGIBLE, Costs
@@ -34,8 +33,8 @@ def auto(A: Any, *, damp: float = 0.0) -> Preconditioner | NormalPreconditioner:
     >>> lsops.precond.auto(lsops.gallery.grid2d(scale=0.01).A)
     <2500x2500 Preconditioner cholesky, ...>
     """
-    A = as_operator(A)
-    costs = Costs(A, checks.nonnegative(damp, "damp"))
+    problem = read_problem(A, damp=damp)
+    A, costs = problem.A, Costs(problem)
     # Many rows to a column usually mean a good condition; otherwise expect that of a 2-D grid.
     steps = 100 + 50 * math.sqrt(costs.n) * costs.n / max(costs.m, costs.n, 1)
     prices = {"diagonal": steps * costs.iteration} | costs.preconditioned(steps)

@@ -9,9 +9,9 @@ import numpy as np
 from .._compiled.jit import Array
 from .._compiled.vectors import column_dots, column_norms
 from .._errors import NumericalError
-from .._operators import checks
 from .._operators.base import Operator
 from .._operators.convert import as_operator
+from .._operators.storage import Storage
 
 Builder = TypeVar("Builder", bound=Callable[..., Any])
 
@@ -30,31 +30,31 @@ class AnyPreconditioner(Operator):
 
     def __init__(self, dtype: np.dtype[Any], n: int, nnz: int, label: str) -> None:
         super().__init__(dtype, (n, n))
-        self.nnz, self._label = int(nnz), label
+        self.nnz, self.label = int(nnz), label
 
-    def _apply_normal(self, Q: Array) -> tuple[Array, Array]:
+    def apply_normal(self, Q: Array) -> tuple[Array, Array]:
         """Return ``N @ Q`` for ``N ≈ (AᴴA + damp²I)⁻¹``, and ``qᴴNq`` for each column."""
         raise NotImplementedError
 
-    def _bind_normal(self, gain: float, Q: Array, V: Array, squares: Array) -> Callable[[], Any]:
+    def bind_normal(self, gain: float, Q: Array, V: Array, squares: Array) -> Callable[[], Any]:
         """Return a function that fills V and `squares` likewise, for ``gain²·N``."""
 
         def apply() -> None:
-            product, squares[0] = self._apply_normal(gain * Q)
+            product, squares[0] = self.apply_normal(gain * Q)
             np.multiply(product, gain, out=V)
 
         return apply
 
-    def _size(self, Q: Array, a_scale: float) -> float:
+    def size_of(self, Q: Array, a_scale: float) -> float:
         """Return the largest ``sqrt(qᴴNq)`` without overflow, for a matrix of size 1/`a_scale`."""
         # N is likely to be of size 1 or a_scale², and neither overflows with this in between.
         guard = a_scale**-0.5
-        return math.sqrt(self._apply_normal(guard * Q)[1].max()) / guard
+        return math.sqrt(self.apply_normal(guard * Q)[1].max()) / guard
 
     def __repr__(self) -> str:
         kind = "Preconditioner" if isinstance(self, Preconditioner) else "NormalPreconditioner"
         n = self.shape[0]
-        return f"<{n}x{n} {kind} {self._label}, {self.nnz:,} stored values, dtype={self.dtype}>"
+        return f"<{n}x{n} {kind} {self.label}, {self.nnz:,} stored values, dtype={self.dtype}>"
 
 
 class Preconditioner(AnyPreconditioner):
@@ -73,12 +73,12 @@ class Preconditioner(AnyPreconditioner):
         """``P @ P.H``, the form that SciPy's ``cg``, ``minres`` and ``lobpcg`` take as ``M``."""
         return _Squared(self)
 
-    def _apply_normal(self, Q: Array) -> tuple[Array, Array]:
-        half = self._backward(Q)
-        return self._forward(half), column_dots(half, half)
+    def apply_normal(self, Q: Array) -> tuple[Array, Array]:
+        half = self.backward(Q)
+        return self.forward(half), column_dots(half, half)
 
-    def _size(self, Q: Array, a_scale: float) -> float:
-        return float(column_norms(self._backward(Q)).max())
+    def size_of(self, Q: Array, a_scale: float) -> float:
+        return float(column_norms(self.backward(Q)).max())
 
 
 class NormalPreconditioner(AnyPreconditioner):
@@ -97,14 +97,14 @@ class NormalPreconditioner(AnyPreconditioner):
         """The operator itself, so that ``P.normal`` serves for either kind."""
         return self
 
-    def _backward(self, Y: Array) -> Array:
-        return self._forward(Y)
+    def backward(self, Y: Array) -> Array:
+        return self.forward(Y)
 
     def _adjoint(self) -> Operator:
         return self
 
-    def _apply_normal(self, Q: Array) -> tuple[Array, Array]:
-        V = self._forward(Q)
+    def apply_normal(self, Q: Array) -> tuple[Array, Array]:
+        V = self.forward(Q)
         squares = column_dots(Q, V)
         if (squares < 0).any():
             rounding = np.sqrt(np.finfo(Q.dtype).eps) * column_norms(Q) * column_norms(V)
@@ -117,17 +117,17 @@ class NormalPreconditioner(AnyPreconditioner):
 
 class _Squared(NormalPreconditioner):
     def __init__(self, root: Preconditioner) -> None:
-        super().__init__(root.dtype, root.shape[0], root.nnz, root._label)
+        super().__init__(root.dtype, root.shape[0], root.nnz, root.label)
         self._root = root
 
-    def _forward(self, X: Array) -> Array:
-        return self._root._forward(self._root._backward(X))
+    def forward(self, X: Array) -> Array:
+        return self._root.forward(self._root.backward(X))
 
-    def _apply_normal(self, Q: Array) -> tuple[Array, Array]:
-        return self._root._apply_normal(Q)
+    def apply_normal(self, Q: Array) -> tuple[Array, Array]:
+        return self._root.apply_normal(Q)
 
-    def _size(self, Q: Array, a_scale: float) -> float:
-        return self._root._size(Q, a_scale)
+    def size_of(self, Q: Array, a_scale: float) -> float:
+        return self._root.size_of(Q, a_scale)
 
 
 class _Adopted(AnyPreconditioner):
@@ -136,22 +136,22 @@ class _Adopted(AnyPreconditioner):
         m, n = self._operator.shape
         if m != n:
             raise ValueError(f"{name} must be square, got shape {(m, n)}")
-        matrix_free = self._operator._frobenius() is None
+        matrix_free = not self._operator.storage.has_entries
         nnz = getattr(source, "nnz", 0 if matrix_free else n * n)
         super().__init__(self._operator.dtype, n, nnz, f"from {type(source).__name__}")
 
-    def _forward(self, X: Array) -> Array:
-        return self._operator._forward(X).astype(X.dtype, copy=False)
+    def forward(self, X: Array) -> Array:
+        return self._operator.forward(X).astype(X.dtype, copy=False)
 
 
 class AdoptedInverse(_Adopted, Preconditioner):
     """A user's matrix or operator, read as ``C⁻¹``."""
 
-    def _backward(self, Y: Array) -> Array:
-        return self._operator._backward(Y).astype(Y.dtype, copy=False)
+    def backward(self, Y: Array) -> Array:
+        return self._operator.backward(Y).astype(Y.dtype, copy=False)
 
-    def _entries(self) -> Any:
-        return self._operator._entries()
+    def _locate(self) -> Storage:
+        return self._operator.storage
 
 
 class _AdoptedNormal(_Adopted, NormalPreconditioner):
@@ -181,9 +181,3 @@ def from_normal(op: Any) -> NormalPreconditioner:
     1
     """
     return op if isinstance(op, NormalPreconditioner) else _AdoptedNormal(op, "M")
-
-
-def damped_norms(norms: Array, damp: float) -> Array:
-    """Return the column norms of ``[A; damp·I]``, given those of A."""
-    damp = checks.nonnegative(damp, "damp")
-    return np.hypot(norms, damp) if damp else norms

@@ -4,14 +4,16 @@ import numbers
 from typing import Any
 
 import numpy as np
-import scipy.sparse as sp
 
 from .._compiled.jit import Array
 from .._operators import checks
 from .._operators.base import Operator
 from .._operators.composite import Product, with_damping
-from .._operators.convert import NeedsEntriesError, as_operator
+from .._operators.convert import NeedsEntriesError
 from .._operators.probing import adjoint_tolerance, not_adjoint, probe
+from .._operators.storage import InMemory, Storage
+from .._problem.problem import read_problem
+from .._sparse.rows import Rows
 from ._base import BUILDERS, AdoptedInverse, AnyPreconditioner, NormalPreconditioner, Preconditioner
 from ._diagonal import Diagonal
 
@@ -42,10 +44,11 @@ def chain(A: Any, *stages: Any, damp: float = 0.0) -> Preconditioner | NormalPre
     >>> lsops.lsqr(A, b, M=lsops.precond.chain(A, "ssor", "diagonal")).converged
     True
     """
-    return build(list(stages), A, as_operator(A), checks.nonnegative(damp, "damp"))
+    problem = read_problem(A, damp=damp)
+    return read_preconditioner(list(stages), A, problem.A, problem.damp)
 
 
-def build(M: Any, source: Any, A: Operator, damp: float) -> Any:
+def read_preconditioner(M: Any, source: Any, A: Operator, damp: float) -> Any:
     """Read ``M=``. The user's builders get `source`, the object that A was made from."""
     stages = _flatten(M)
     if not stages:
@@ -54,7 +57,7 @@ def build(M: Any, source: Any, A: Operator, damp: float) -> Any:
     for stage in stages[1:]:
         if isinstance(P, NormalPreconditioner):
             raise ValueError(
-                f"the stage {P._label} has only the normal form, so it must be last in a chain"
+                f"the stage {P.label} has only the normal form, so it must be last in a chain"
             )
         following = _later_stage(stage, with_damping(A, damp), P)
         is_normal = isinstance(following, NormalPreconditioner)
@@ -96,8 +99,8 @@ def _stage(stage: Any, A: Any, n: int, damp: float) -> AnyPreconditioner:
     if isinstance(stage, AnyPreconditioner):
         return stage
     P = AdoptedInverse(stage, "M")
-    if P._operator._frobenius() is None:
-        mismatch = probe(P._operator, checks.generator(None)).mismatch
+    if not P.storage.has_entries:
+        mismatch = probe(P, checks.generator(None)).mismatch
         if mismatch > adjoint_tolerance(P):
             raise ValueError(not_adjoint("M", mismatch))
     return P
@@ -106,41 +109,45 @@ def _stage(stage: Any, A: Any, n: int, damp: float) -> AnyPreconditioner:
 def _later_stage(stage: Any, A: Operator, P: AnyPreconditioner) -> AnyPreconditioner:
     if not _is_builder(stage):
         return _stage(stage, None, A.shape[1], 0.0)
-    right = P._entries()
-    if right is not None and (left := A._entries()) is not None:
+    left, right = A.storage, P.storage
+    if left.has_matrix and right.has_matrix:
+        product = left.matrix.to_scipy() @ right.matrix.to_scipy()
         dtype = checks.with_precision(np.promote_types(A.dtype, P.dtype), A.dtype)
-        return _stage(stage, sp.csr_array(left @ right, dtype=dtype), A.shape[1], 0.0)
+        return _stage(stage, product.astype(dtype), A.shape[1], 0.0)
     try:
         return _stage(stage, Product(A, P), A.shape[1], 0.0)
     except NeedsEntriesError as error:
-        if right is not None:
+        if right.has_matrix:
             raise
         raise TypeError(
             f"{error.needed_by} needs the entries of the matrix, which the earlier stage "
-            f"{P._label} cannot give; put {error.needed_by} first in the chain"
+            f"{P.label} cannot give; put {error.needed_by} first in the chain"
         ) from None
 
 
 class _Composed(AnyPreconditioner):
     def __init__(self, first: Any, second: Any) -> None:
         dtype = np.promote_types(first.dtype, second.dtype)
-        label = f"{first._label}, {second._label}"
+        label = f"{first.label}, {second.label}"
         super().__init__(dtype, first.shape[0], first.nnz + second.nnz, label)
         self._first, self._second = first, second
 
 
 class _Chain(_Composed, Preconditioner):
-    def _forward(self, X: Array) -> Array:
-        return self._first._forward(self._second._forward(X))
+    def forward(self, X: Array) -> Array:
+        return self._first.forward(self._second.forward(X))
 
-    def _backward(self, Y: Array) -> Array:
-        return self._second._backward(self._first._backward(Y))
+    def backward(self, Y: Array) -> Array:
+        return self._second.backward(self._first.backward(Y))
 
-    def _entries(self) -> Any:
-        first, second = self._first._entries(), self._second._entries()
-        return None if first is None or second is None else (first @ second).sorted_indices()
+    def _locate(self) -> Storage:
+        first, second = self._first.storage, self._second.storage
+        if not (first.has_matrix and second.has_matrix):
+            return super()._locate()
+        product = first.matrix.to_scipy() @ second.matrix.to_scipy()
+        return InMemory.of(Rows.of(product.sorted_indices()))
 
 
 class _NormalChain(_Composed, NormalPreconditioner):
-    def _forward(self, X: Array) -> Array:
-        return self._first._forward(self._second._forward(self._first._backward(X)))
+    def forward(self, X: Array) -> Array:
+        return self._first.forward(self._second.forward(self._first.backward(X)))

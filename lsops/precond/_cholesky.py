@@ -2,15 +2,13 @@
 
 from typing import Any
 
-from .._factor.cholesky.factorize import gram_cholesky
-from .._factor.plans import Analyses
-from .._factor.qr import factorize as drivers
-from .._operators import checks
-from .._operators.convert import as_operator
+from .._factor.cholesky.factorize import cholesky_factor, gram_cholesky
+from .._factor.plans import Plans
 from .._operators.gram import scaled_gram
+from .._problem.problem import read_problem
 from .._symbolic.ordering import check_ordering
 from ._base import Preconditioner, register
-from ._factored import Factored, read, without_dense_rows
+from ._factor_inverse import FactorInverse, damped_rows, without_dense_rows
 
 
 @register
@@ -39,12 +37,13 @@ def cholesky(A: Any, *, damp: float = 0.0, ordering: Any = "auto") -> Preconditi
     >>> lsops.lsqr(A, b, M=lsops.precond.cholesky(A)).itn
     1
     """
-    A = as_operator(A)
+    problem = read_problem(A, damp=damp)
+    A, dtype = problem.A, problem.dtype
     check_ordering(ordering, A.shape[1])
-    if A._is_streamed:
-        gram, scale = scaled_gram(A, checks.nonnegative(damp, "damp"), "cholesky")
-        return Factored(gram_cholesky(gram, scale, ordering), None, A.dtype, "cholesky")
-    rows, dtype, rcond = read(A, damp, "cholesky")
-    analyses = Analyses(ordering)
-    factor, held = without_dense_rows(rows, lambda rows: drivers.cholesky(rows, analyses, rcond))
-    return Factored(factor, held, dtype, "cholesky")
+    if not A.storage.has_matrix:
+        gram, scale = scaled_gram(A, problem.damp, "cholesky")
+        return FactorInverse(gram_cholesky(gram, scale, ordering), None, dtype, "cholesky")
+    rows, rcond = damped_rows(problem, "cholesky")
+    plans = Plans(ordering)
+    factor, held = without_dense_rows(rows, lambda rows: cholesky_factor(rows, plans, rcond))
+    return FactorInverse(factor, held, dtype, "cholesky")

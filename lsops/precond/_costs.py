@@ -10,9 +10,10 @@ import numpy as np
 
 from .._compiled import memory
 from .._factor.cholesky.dense import suits_dense
-from .._factor.plans import Analyses
+from .._factor.plans import Plans
 from .._operators.base import Operator
 from .._operators.gram import scaled_gram
+from .._problem.problem import Problem
 from .._sparse.rows import Rows
 from .._symbolic.dense_rows import dense_rows
 from .._symbolic.graph import Graph, widest_level
@@ -30,14 +31,14 @@ _UNKNOWN_FILL = 4.0  # the allowance for it, as a multiple of the cost without a
 
 def is_trivial(A: Operator) -> bool:
     """Say whether a factorization would cost next to nothing even if it filled in."""
-    n, entries = min(A.shape), A._entry_count()
-    if entries is None or A._is_streamed:
+    n, entries = min(A.shape), A.storage.entry_count
+    if entries is None or not A.storage.has_matrix:
         return False
     return entries * (30 + n / 2) + n**3 / 3 * _FLOP + 20 * max(A.shape) < NEGLIGIBLE
 
 
 class Costs:
-    """Prices for the operator A, or for its adjoint's factorization if that `is_wide`.
+    """Prices for a problem.
 
     The price of a factorization is known in three stages, each dearer to reach than the last:
     from the lengths of the rows, from the graph of AᴴA, and from a count of the factor.
@@ -45,25 +46,23 @@ class Costs:
 
     def __init__(
         self,
-        A: Operator,
-        damp: float,
+        problem: Problem,
         budget: float | None = None,
-        analyses: Analyses | None = None,
-        *,
-        is_wide: bool = False,
+        plans: Plans | None = None,
     ) -> None:
-        self._A, self._damp, self._is_wide, self._budget = A, damp, is_wide, budget
-        self._analyses = analyses or Analyses()
+        A, storage = problem.weighted, problem.storage
+        self._A, self._problem, self._budget = A, problem, budget
+        self._plans = plans or Plans()
         self._graph: Graph | None = None
         self._tree: Tree | None = None
         self._is_too_large = False
-        self.m, self.n = A._row_count(), A.shape[1]
-        self._rows = None if A._is_streamed else A._rows()
-        known = A._entry_count() if self._rows is None else self._rows.data.size
+        self.m, self.n = A.storage.row_count, A.shape[1]
+        self._rows = storage.matrix if storage.has_matrix else None
+        known = A.storage.entry_count if self._rows is None else self._rows.data.size
         self.has_entries = known is not None
         self._entries = _MATRIX_FREE_ENTRIES * (self.m + self.n) if known is None else known
         #: One iteration with diagonal scaling.
-        self.iteration = 25_000 + (_STREAMED_ENTRY if A._is_streamed else 2.0) * self._entries
+        self.iteration = 25_000 + (_STREAMED_ENTRY if storage.is_dear else 2.0) * self._entries
         vectors = self.m + 4 * self.n
         self.iteration += vectors * (2 + 4 * min(vectors / _CACHED_VALUES, 1))
 
@@ -89,10 +88,10 @@ class Costs:
 
     def direct(self) -> float:
         """Return what is left to pay for a Cholesky solve, as far as it is known."""
-        m, n = self.m, min(self.m, self.n) if self._is_wide else self.n
+        m, n = self.m, min(self.m, self.n) if self._problem.is_wide else self.n
         if not self.has_entries:  # by forming the matrix, which only a small one allows
             size = m * self.n
-            is_small = size <= 4_000_000 and not self._A._is_spread and self._fits(80 * size)
+            is_small = size <= 4_000_000 and not self._A.storage.is_dear and self._fits(80 * size)
             forming = min(m, self.n) * self.iteration / 2
             return forming + size * (50 + n * _FLOP) if is_small else math.inf
         if self._is_too_large:
@@ -146,12 +145,12 @@ class Costs:
             else:
                 self._tree = analyse(self._graph, "amd")
         elif self._graph is not None:
-            self._tree = self._analyses.provisional(self._sparse, self._graph)
+            self._tree = self._plans.provisional(self._sparse, self._graph)
         else:
             is_safe = self._fits(72.0 * self._products)  # which spares asking for the memory
             budget = math.inf if is_safe else self._budget or self._half_of_memory
             try:
-                self._graph = self._analyses.gram_for_pricing(self._sparse, budget)
+                self._graph = self._plans.gram_for_pricing(self._sparse, budget)
             except memory.FactorTooLargeError:
                 self._is_too_large = True
 
@@ -162,13 +161,17 @@ class Costs:
 
     @cached_property
     def _half_of_memory(self) -> float:
-        return min(self._A._total([memory.capacity()])) / 2  # every rank must choose alike
+        return (
+            min(self._A.storage.team.gathered(memory.capacity())) / 2
+        )  # every rank must choose alike
 
     @cached_property
     def _sparse(self) -> Rows:
         """The rows that a factorization would take."""
         assert self._rows is not None
-        rows = (self._rows.adjoint() if self._is_wide else self._rows).damped(self._damp)
+        arranged = self._problem.arrangement
+        rows = arranged.wide if arranged.is_wide else arranged.tall[0]
+        rows = rows.slice(0, rows.m - arranged.B.m) if arranged.B.m else rows
         held = dense_rows(rows)
         return rows.selected(np.flatnonzero(~held)) if held.any() else rows
 

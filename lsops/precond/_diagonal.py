@@ -5,18 +5,18 @@ from collections.abc import Callable
 from typing import Any
 
 import numpy as np
-import scipy.sparse as sp
 
 from .._compiled.jit import Array, plain, reduction
 from .._compiled.lanes import bind, load, real_dot, store, zero
-from .._compiled.vectors import column_norms, reciprocal, scale_rows
+from .._compiled.vectors import reciprocal, scale_rows
 from .._operators import checks
 from .._operators.base import Operator
-from .._operators.convert import as_operator, column_batches
-from .._operators.dense import DenseMatrix
-from .._operators.gram import stored_column_norms
+from .._operators.convert import column_batches
 from .._operators.probing import gaussian
-from ._base import Preconditioner, damped_norms, register
+from .._operators.storage import InMemory, Storage
+from .._problem.problem import read_problem
+from .._sparse.rows import Rows
+from ._base import Preconditioner, register
 
 _EXACT_COLUMNS = 256
 _PROBES = 48  # each estimate then has a standard deviation of 10%
@@ -47,14 +47,15 @@ def diagonal(A: Any, *, damp: float = 0.0, rng: Any = None) -> Preconditioner:
     >>> lsops.precond.diagonal([[3, 0], [4, 100]]) @ [1, 1]
     array([0.2 , 0.01])
     """
-    A = as_operator(A)
-    return Diagonal(reciprocal(damped_norms(norms_of(A, rng), damp)), A.dtype)
+    problem = read_problem(A, damp=damp)
+    return Diagonal(reciprocal(np.hypot(norms_of(problem.A, rng), problem.damp)), problem.dtype)
 
 
 def norms_of(A: Operator, rng: Any) -> Array:
     """Return the norm of each column, exact or estimated."""
-    norms = column_norms(A._array) if isinstance(A, DenseMatrix) else stored_column_norms(A)
-    return _matrix_free_norms(A, checks.generator(rng)) if norms is None else norms
+    if (storage := A.storage).has_entries:
+        return storage.column_norms
+    return _matrix_free_norms(A, checks.generator(rng))
 
 
 def _matrix_free_norms(A: Operator, rng: np.random.Generator) -> Array:
@@ -62,11 +63,11 @@ def _matrix_free_norms(A: Operator, rng: np.random.Generator) -> Array:
     norms = np.zeros(n)
     if n <= _EXACT_COLUMNS:
         for columns, values in column_batches(A):
-            norms[columns] = A._norms(values)
+            norms[columns] = A.norms(values)
     else:
-        rng = A._local_rng(rng)
+        rng = A.storage.team.own_rng(rng)
         for _ in range(_PROBES // _BLOCK):
-            samples = A._backward(gaussian(rng, (m, _BLOCK), A.dtype))
+            samples = A.backward(gaussian(rng, (m, _BLOCK), A.dtype))
             norms = np.hypot(norms, np.hypot.reduce(np.abs(samples), axis=1))
         norms /= math.sqrt(_PROBES)
     return norms
@@ -77,18 +78,18 @@ class Diagonal(Preconditioner):
 
     def __init__(self, factors: Array, dtype: np.dtype[Any]) -> None:
         super().__init__(dtype, factors.size, factors.size, "diagonal")
-        self._factors = plain(factors)
+        self.factors = plain(factors)
 
-    def _forward(self, X: Array) -> Array:
-        return scale_rows(self._factors, X)
+    def forward(self, X: Array) -> Array:
+        return scale_rows(self.factors, X)
 
-    _backward = _forward
+    backward = forward
 
-    def _bind_normal(self, gain: float, Q: Array, V: Array, squares: Array) -> Callable[[], Any]:
-        return bind(_scale_twice, (gain * self._factors,), Q, V, squares)
+    def bind_normal(self, gain: float, Q: Array, V: Array, squares: Array) -> Callable[[], Any]:
+        return bind(_scale_twice, (gain * self.factors,), Q, V, squares)
 
-    def _entries(self) -> Any:
-        return sp.diags_array(self._factors, shape=self.shape, format="csr")
+    def _locate(self) -> Storage:
+        return InMemory.of(Rows.identity(self.factors.size, float).weighted(self.factors))
 
 
 @reduction

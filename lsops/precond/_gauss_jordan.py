@@ -5,13 +5,14 @@ from typing import Any
 import numpy as np
 
 from .._compiled.jit import Array, plain
+from .._compiled.vectors import noise
 from .._errors import NumericalError
-from .._factor.lu.factorize import Elimination, lu
-from .._factor.triangular.factor import noise
+from .._factor.lu.factorize import Elimination, lu_factor
 from .._operators import checks
+from .._problem.problem import read_problem
 from .._sparse.rows import Rows
 from ._base import Preconditioner, register
-from ._factored import read
+from ._factor_inverse import damped_rows
 
 _SELECTING, _SOLVING = 0.9, 0.1  # pivot thresholds
 _GAIN = 1.05  # the least growth in the block's determinant for which rows are exchanged
@@ -53,7 +54,8 @@ def gauss_jordan(A: Any, *, damp: float = 0.0, rows: Any = None, rounds: int = 4
     >>> lsops.precond.gauss_jordan([[1, 0], [0, 1], [5, 5]]).rows.size
     2
     """
-    matrix, dtype, rcond = read(A, damp, "gauss_jordan")
+    problem = read_problem(A, damp=damp)
+    (matrix, rcond), dtype = damped_rows(problem, "gauss_jordan"), problem.dtype
     if rows is not None:
         P = _SquareBlock(matrix, _checked(rows, matrix), rcond, dtype)
         if P.rows.size < matrix.n:
@@ -62,7 +64,7 @@ def gauss_jordan(A: Any, *, damp: float = 0.0, rows: Any = None, rounds: int = 4
                 "is needed; choose others, or leave rows out to have them chosen"
             )
         return P
-    first = lu(matrix, _SELECTING, rcond)
+    first = lu_factor(matrix, _SELECTING, rcond)
     P = _SquareBlock(matrix, np.sort(first.row_order[: first.rank]), rcond, dtype)
     for _ in range(checks.count(rounds, "rounds")):
         better = _exchange(matrix, P)
@@ -86,11 +88,11 @@ def _checked(rows: Any, A: Rows) -> Array:
 def _exchange(A: Rows, P: "_SquareBlock") -> Array:
     """Exchange rows on the largest entries of A₂A₁⁻¹, formed only for its longest rows."""
     rank, chosen = P.rows.size, P.rows.copy()
-    lengths = np.linalg.norm(A.dot(P._forward(noise(A.n, _PROBES, A.data.dtype))), axis=1)
+    lengths = np.linalg.norm(A.dot(P.forward(noise(A.n, _PROBES, A.data.dtype))), axis=1)
     lengths[chosen] = 0
     count = min(A.m - rank, _CANDIDATES, _CANDIDATE_ENTRIES // max(A.n, 1) + 1)
     outside = np.argsort(-lengths, kind="stable")[:count]
-    H = plain(P._backward(A.selected(outside).adjoint().dense())[:rank].conj().T)
+    H = plain(P.backward(A.selected(outside).adjoint.dense())[:rank].conj().T)
     largest = np.abs(H).max(axis=1, initial=0)
     for _ in range(2 * count):
         i = int(largest.argmax())
@@ -108,18 +110,18 @@ def _exchange(A: Rows, P: "_SquareBlock") -> Array:
 
 class _SquareBlock(Preconditioner):
     def __init__(self, A: Rows, rows: Array, rcond: float, dtype: np.dtype[Any]) -> None:
-        self._lu: Elimination = lu(A.selected(rows), _SOLVING, rcond)
+        self._lu: Elimination = lu_factor(A.selected(rows), _SOLVING, rcond)
         if self._lu.rank < rows.size:
             rows = rows[np.sort(self._lu.row_order[: self._lu.rank])]
-            self._lu = lu(A.selected(rows), _SOLVING, rcond)
+            self._lu = lu_factor(A.selected(rows), _SOLVING, rcond)
         super().__init__(dtype, A.n, self._lu.entries, "gauss_jordan")
         self.rows = rows.astype(np.intp)
 
-    def _forward(self, X: Array) -> Array:
+    def forward(self, X: Array) -> Array:
         size = self.rows.size
         return self._lu.solve(np.concatenate([self._lu.forward(X[:size]), X[size:]]))
 
-    def _backward(self, Y: Array) -> Array:
+    def backward(self, Y: Array) -> Array:
         Z, size = self._lu.solve_adjoint(Y), self.rows.size
         Z[:size] = self._lu.backward(Z[:size])
         return Z

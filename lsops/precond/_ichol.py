@@ -5,17 +5,16 @@ from typing import Any
 import numpy as np
 
 from .._compiled.vectors import reciprocal
-from .._factor.cholesky.factorize import gram_incomplete
-from .._factor.incomplete.cholesky import LONGEST_ROW, incomplete_cholesky
+from .._factor.incomplete.cholesky import LONGEST_ROW, gram_incomplete, incomplete_cholesky
 from .._factor.triangular.factor import Factor
 from .._operators import checks
-from .._operators.convert import as_operator
 from .._operators.gram import scaled_gram
+from .._problem.problem import read_problem
 from .._sparse.rows import Rows
 from .._symbolic.graph import column_graph
 from .._symbolic.minimum_degree import minimum_degree
 from ._base import Preconditioner, register
-from ._factored import Factored, read, without_dense_rows
+from ._factor_inverse import FactorInverse, damped_rows, without_dense_rows
 
 
 @register
@@ -54,23 +53,23 @@ def ichol(A: Any, *, damp: float = 0.0, fill: int = 10, drop_tol: float = 0.0) -
     (0.0, True)
     """
     fill, drop_tol = checks.count(fill, "fill"), checks.nonnegative(drop_tol, "drop_tol")
-    A, shift = as_operator(A), 0.0
+    problem, shift = read_problem(A, damp=damp), 0.0
 
     def factorize(rows: Rows) -> Factor:
         nonlocal shift
-        scale = reciprocal(rows.column_norms())
+        scale = reciprocal(rows.column_norms)
         columns = rows.scaled(scale).transposed()
         order = minimum_degree(column_graph(_rows_to_order_by(rows)))
         ordered = columns.transposed(order)
         R, shift = incomplete_cholesky(ordered, ordered.transposed(), fill, drop_tol)
         return Factor(R, order, scale, columns.lengths()[order] == 0, R.nnz)
 
-    if A._is_streamed:
-        gram = scaled_gram(A, checks.nonnegative(damp, "damp"), "ichol")
+    if not problem.A.storage.has_matrix:
+        gram = scaled_gram(problem.A, problem.damp, "ichol")
         (factor, shift), held = gram_incomplete(*gram, fill, drop_tol), None
     else:
-        factor, held = without_dense_rows(read(A, damp, "ichol")[0], factorize)
-    P = Factored(factor, held, A.dtype, f"ichol(fill={fill}) with shift {shift:.1e}")
+        factor, held = without_dense_rows(damped_rows(problem, "ichol")[0], factorize)
+    P = FactorInverse(factor, held, problem.dtype, f"ichol(fill={fill}) with shift {shift:.1e}")
     P.shift = shift
     return P
 

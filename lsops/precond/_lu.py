@@ -2,10 +2,11 @@
 
 from typing import Any
 
-from .._factor.lu import factorize as elimination
+from .._factor.lu.factorize import lu_factor
 from .._operators import checks
+from .._problem.problem import read_problem
 from ._base import Preconditioner, register
-from ._factored import Factored, read, without_dense_rows
+from ._factor_inverse import FactorInverse, damped_rows, without_dense_rows
 
 
 @register
@@ -36,8 +37,7 @@ def lu(A: Any, *, damp: float = 0.0, threshold: float = 0.9) -> Preconditioner:
     True
     """
     threshold = checks.fraction(threshold, "threshold")
-    rows, dtype, rcond = read(A, damp, "lu")
-    factor, held = without_dense_rows(
-        rows, lambda rows: elimination.lu(rows, threshold, rcond).upper()
-    )
-    return Factored(factor, held, dtype, f"lu(threshold={threshold:g})")
+    problem = read_problem(A, damp=damp)
+    (rows, rcond), dtype = damped_rows(problem, "lu"), problem.dtype
+    factor, held = without_dense_rows(rows, lambda rows: lu_factor(rows, threshold, rcond).upper())
+    return FactorInverse(factor, held, dtype, f"lu(threshold={threshold:g})")

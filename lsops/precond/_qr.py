@@ -2,11 +2,12 @@
 
 from typing import Any
 
-from .._factor.plans import Analyses
-from .._factor.qr import factorize as drivers
+from .._factor.plans import Plans
+from .._factor.qr.factorize import qr_factor
+from .._problem.problem import read_problem
 from .._symbolic.ordering import check_ordering
 from ._base import Preconditioner, register
-from ._factored import Factored, read, without_dense_rows
+from ._factor_inverse import FactorInverse, damped_rows, without_dense_rows
 
 
 @register
@@ -34,8 +35,9 @@ def qr(A: Any, *, damp: float = 0.0, ordering: Any = "auto") -> Preconditioner:
     >>> lsops.lsqr(A, b, M=lsops.precond.qr(A)).itn
     1
     """
-    rows, dtype, rcond = read(A, damp, "qr")
+    problem = read_problem(A, damp=damp)
+    (rows, rcond), dtype = damped_rows(problem, "qr"), problem.dtype
     check_ordering(ordering, rows.n)
-    analyses = Analyses(ordering)
-    factor, held = without_dense_rows(rows, lambda rows: drivers.qr(rows, analyses, rcond))
-    return Factored(factor, held, dtype, "qr")
+    plans = Plans(ordering)
+    factor, held = without_dense_rows(rows, lambda rows: qr_factor(rows, plans, rcond))
+    return FactorInverse(factor, held, dtype, "qr")

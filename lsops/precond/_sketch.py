@@ -12,16 +12,17 @@ from .._compiled.jit import Array, kernel
 from .._compiled.loops import span
 from .._compiled.vectors import column_norms, reciprocal
 from .._factor.cholesky.dense import dense_factor
-from .._factor.plans import Analyses
-from .._factor.qr import factorize as drivers
-from .._factor.triangular.factor import default_rcond
+from .._factor.plans import Plans
+from .._factor.qr.factorize import qr_factor
+from .._factor.rank import default_rcond
 from .._operators import checks
 from .._operators.base import Operator
-from .._operators.convert import as_operator, column_batches
+from .._operators.convert import column_batches
 from .._operators.dense import DenseMatrix
+from .._problem.problem import read_problem
 from .._sparse.rows import Rows
 from ._base import Preconditioner, register
-from ._factored import Factored
+from ._factor_inverse import FactorInverse
 
 _FLOPS_PER_CALL = 5_000_000_000
 _SIGNS = 8  # in each column of the sketching matrix
@@ -58,7 +59,8 @@ def sketch(
     >>> lsops.lsqr(A, b, M="sketch").itn < 25
     True
     """
-    A, damp = as_operator(A), checks.nonnegative(damp, "damp")
+    problem = read_problem(A, damp=damp)
+    A, damp = problem.A, problem.damp
     if not checks.nonnegative(oversampling, "oversampling") > 1:
         raise ValueError(f"oversampling must be above 1, got {oversampling}")
     n = A.shape[1]
@@ -66,18 +68,18 @@ def sketch(
     memory.require(
         16 * (_SIGNS * band + n) * n * (1 + (A.dtype.kind == "c")), "sketch", "use M='ichol'"
     )
-    short = A._total(_compress(A, band, A._local_rng(checks.generator(rng))))
+    short = A.storage.team.total(_compress(A, band, A.storage.team.own_rng(checks.generator(rng))))
     if damp:
         short = np.vstack([short, damp * np.eye(n)])
     scale = reciprocal(column_norms(short))
     R = _triangle(short, scale)
     rcond = default_rcond(short.shape, A.dtype)
     if n == 0 or not (factor := dense_factor(R, scale)).sigma > 100 * rcond:
-        factor = drivers.qr(
-            Rows.of(sp.csr_array(R)), Analyses("natural"), rcond, scaling=(np.ones(n), None)
+        factor = qr_factor(
+            Rows.of(sp.csr_array(R)), Plans("natural"), rcond, scaling=(np.ones(n), None)
         )
         factor.scale = scale
-    return Factored(factor, None, A.dtype, f"sketch of {_SIGNS * band} rows")
+    return FactorInverse(factor, None, A.dtype, f"sketch of {_SIGNS * band} rows")
 
 
 def _triangle(short: Array, scale: Array) -> Array:
@@ -98,14 +100,14 @@ def _compress(A: Operator, band: int, rng: np.random.Generator) -> Array:
         codes = rng.integers(0, 2 * band, (m, _SIGNS))
         return codes // 2 + band * np.arange(_SIGNS), (codes % 2 * 2 - 1) / math.sqrt(_SIGNS)
 
-    if not isinstance(A, DenseMatrix) and (blocks := A._row_blocks()) is not None:
-        for rows in blocks:
+    if not isinstance(A, DenseMatrix) and A.storage.has_entries:
+        for rows in A.storage.blocks():
             _add_rows(rows, *draw(rows.m), short)
         return short
     targets, signs = draw(m := A.shape[0])
     S = sp.csc_array((signs.ravel(), targets.ravel(), _SIGNS * np.arange(m + 1)), (len(short), m))
     if isinstance(A, DenseMatrix):
-        return short + S @ A._array
+        return short + S @ A.array
     for columns, values in column_batches(A):
         short[:, columns] = S @ values
     return short

@@ -9,9 +9,10 @@ from .._compiled.lanes import bind, load, store, zero
 from .._compiled.loops import span
 from .._compiled.vectors import reciprocal, scale_rows
 from .._operators import checks
-from .._operators.convert import as_operator, entries
+from .._operators.convert import entries
+from .._problem.problem import read_problem
 from .._sparse.rows import Rows
-from ._base import Preconditioner, damped_norms, register
+from ._base import Preconditioner, register
 
 
 @register
@@ -43,9 +44,10 @@ def ssor(A: Any, *, damp: float = 0.0, omega: float = 1.0) -> Preconditioner:
     """
     if (omega := checks.nonnegative(omega, "omega")) >= 2:
         raise ValueError(f"omega must be at least 0 and less than 2, got {omega}")
-    rows = entries(matrix := as_operator(A), "ssor")
-    scale = reciprocal(damped_norms(rows.column_norms(), damp))
-    return _Ssor(rows.scaled(scale).transposed(), scale, omega, matrix.dtype)
+    problem = read_problem(A, damp=damp)
+    rows = entries(problem.A, "ssor")
+    scale = reciprocal(np.hypot(rows.column_norms, problem.damp))
+    return _Ssor(rows.scaled(scale).transposed(), scale, omega, problem.dtype)
 
 
 class _Ssor(Preconditioner):
@@ -55,10 +57,10 @@ class _Ssor(Preconditioner):
         )
         self._columns, self._scale, self._omega = columns, scale, omega
 
-    def _forward(self, X: Array) -> Array:
+    def forward(self, X: Array) -> Array:
         return scale_rows(self._scale, self._relax(X.copy(), descending=True))
 
-    def _backward(self, Y: Array) -> Array:
+    def backward(self, Y: Array) -> Array:
         return self._relax(scale_rows(self._scale, Y), descending=False)
 
     def _relax(self, X: Array, descending: bool) -> Array:

@@ -176,22 +176,16 @@ def test_sizes_past_32_bits_do_not_wrap():
 
 def test_imports_run_one_way():
     layers = [
-        "_errors",
-        "_compiled",
-        "_factor",
-        "_operators",
-        "precond",
-        "_krylov",
-        "_direct",
-        "_lstsq",
-        "_analysis",
+        *("_errors", "_compiled", "_sparse", "_symbolic", "_factor", "_operators", "_problem"),
+        *("precond", "_krylov", "_direct", "_lstsq", "_statistics", "_regularize", "_optimize"),
     ]
     for depth, layer in enumerate(layers[1:], 1):
-        for path in (PACKAGE / layer).glob("*.py"):
+        for path in (PACKAGE / layer).rglob("*.py"):
             nodes = ast.walk(ast.parse(path.read_text(encoding="utf-8")))
             used = {
                 node.module.split(".")[0]
                 for node in nodes
-                if isinstance(node, ast.ImportFrom) and node.level == 2
+                if isinstance(node, ast.ImportFrom)
+                and node.level == len(path.relative_to(PACKAGE).parts)
             }
             assert used <= set(layers[:depth]), path

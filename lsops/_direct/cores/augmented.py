@@ -10,10 +10,10 @@ from scipy.sparse.linalg import splu
 
 from ..._compiled import memory
 from ..._compiled.jit import Array, plain
-from ..._compiled.vectors import column_norms, reciprocal
+from ..._compiled.vectors import EPS, column_norms, noise, reciprocal
 from ..._errors import NumericalError
-from ..._factor.qr import factorize as drivers
-from ..._factor.triangular.factor import EPS, Factor, noise
+from ..._factor.qr.factorize import qr_factor
+from ..._factor.triangular.factor import Factor
 from ..._sparse.rows import Rows
 from .base import Core, Options
 
@@ -32,7 +32,7 @@ class Augmented(Core):
 
     def __init__(self, T: Rows, options: Options) -> None:
         self.T, self._options = T, options.without_rhs()
-        norms = T.column_norms()
+        norms = T.column_norms
         self.scale, self._live, self._alpha = reciprocal(norms), norms > 0, 1.0
         try:
             sigma = self._least_singular_value() if self._live.sum() <= T.m else 0.0
@@ -54,7 +54,7 @@ class Augmented(Core):
     @cached_property
     def _columns(self) -> Array:
         """All columns, in the order that keeps TᴴT sparse."""
-        tree = self._options.analyses.tree(self.T)
+        tree = self._options.plans.tree(self.T)
         memory.require_for_factor(2 * tree.nnz * (4 + self.T.data.itemsize), 2 * tree.nnz)
         return tree.order
 
@@ -75,7 +75,7 @@ class Augmented(Core):
 
     @cached_property
     def _qr(self) -> Factor:
-        return drivers.qr(self.T, self._options.analyses, self._options.rcond)
+        return qr_factor(self.T, self._options.plans, self._options.rcond)
 
     def __getstate__(self) -> dict[str, Any]:
         """Leave out SuperLU's factors, which cannot be pickled."""

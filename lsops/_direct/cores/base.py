@@ -6,7 +6,7 @@ from functools import cached_property
 import numpy as np
 
 from ..._compiled.jit import Array
-from ..._factor.plans import Analyses
+from ..._factor.plans import Plans
 from ..._factor.triangular.factor import Factor
 from ..._sparse.exact_residuals import Residuals
 from ..._sparse.rows import Rows
@@ -17,7 +17,7 @@ class Options:
     """The settings of a factorization."""
 
     method: str
-    analyses: Analyses
+    plans: Plans
     rcond: float
     is_rcond_chosen: bool = False
     keep_q: bool | None = None
@@ -50,7 +50,7 @@ class Core:
     def redundant(self) -> Array:
         """The dependent columns that are not simply empty."""
         dependent = self.dependent
-        return dependent[self.T.column_norms()[dependent] > 0] if dependent.size else dependent
+        return dependent[self.T.column_norms[dependent] > 0] if dependent.size else dependent
 
     @cached_property
     def residuals(self) -> Residuals:

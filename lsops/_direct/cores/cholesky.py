@@ -3,10 +3,9 @@
 import numpy as np
 
 from ..._compiled.jit import Array
-from ..._compiled.vectors import norm
+from ..._compiled.vectors import EPS, noise, norm
 from ..._errors import NumericalError
-from ..._factor.qr import factorize as drivers
-from ..._factor.triangular.factor import EPS, noise
+from ..._factor.cholesky.factorize import cholesky_factor
 from ..._sparse.balance import balance, has_wide_range
 from ..._sparse.rows import Rows
 from ..refinement import null_vectors
@@ -16,7 +15,7 @@ from .base import Core, FactoredCore, Options
 def cholesky_core(T: Rows, options: Options, tries: int = 2) -> Core:
     """Factor TᴴT, and make sure that each column it drops is dependent in T itself."""
     for strict in (False, True)[:tries]:
-        factor = drivers.cholesky(T, options.analyses, options.rcond, strict=strict)
+        factor = cholesky_factor(T, options.plans, options.rcond, strict=strict)
         core = FactoredCore("cholesky", T, factor, 4 * EPS / factor.sigma**2)
         if not core.redundant.size or _are_dependent(core, core.redundant, options.rcond):
             return core

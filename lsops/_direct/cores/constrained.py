@@ -20,16 +20,18 @@ _THRESHOLD = 0.99
 
 
 class Constrained(Core):
-    """T with some `exact` rows. `build` makes the core of what elimination leaves."""
+    """T with some `exact` rows. `make_core` makes the core of what elimination leaves."""
 
-    def __init__(self, T: Rows, exact: Array, rcond: float, build: Callable[[Rows], Core]) -> None:
+    def __init__(
+        self, T: Rows, exact: Array, rcond: float, make_core: Callable[[Rows], Core]
+    ) -> None:
         self.T, self.exact = T, exact
         # The size of a constraint means nothing, so all are made alike before any are compared.
         equations = np.abs(T.data[np.repeat(~exact, T.lengths())])
         typical = float(equations.max(initial=0)) or 1.0
         self._units = np.where(exact, typical * reciprocal(T.row_maxima()), 1.0)[:, None]
         even = T.weighted(self._units[:, 0])
-        self.scale = reciprocal(even.column_norms())
+        self.scale = reciprocal(even.column_norms)
         if has_wide_range(even, self.scale):
             self.scale = balance(even)[0]
         sizes = even.scaled(self.scale).row_maxima()
@@ -39,7 +41,7 @@ class Constrained(Core):
         self.pivoted = eliminate(even, self.scale, None, _THRESHOLD, rcond, eligible=exact)
         rank = self.pivoted.rank
         remaining = np.flatnonzero(~exact[self.pivoted.row_order[rank:]])
-        self.inner = build(self.pivoted.rest.selected(remaining).transposed().transposed())
+        self.inner = make_core(self.pivoted.rest.selected(remaining).transposed().transposed())
         self._remaining = rank + remaining
         self.dependent = self.pivoted.order[rank + self.inner.dependent]
         self.method, self.nnz = self.inner.method, self.pivoted.entries + self.inner.nnz

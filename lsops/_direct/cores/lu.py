@@ -10,11 +10,10 @@ from functools import cached_property
 import numpy as np
 
 from ..._compiled.jit import Array
-from ..._compiled.vectors import column_norms, norm
+from ..._compiled.vectors import EPS, column_norms, noise, norm
 from ..._errors import NumericalError
-from ..._factor.lu.factorize import Elimination, lu
-from ..._factor.plans import Analyses
-from ..._factor.triangular.factor import EPS, noise
+from ..._factor.lu.factorize import Elimination, lu_factor
+from ..._factor.plans import Plans
 from ..._sparse.rows import Rows
 from ..refinement import refine
 from .base import Core, FactoredCore, Options
@@ -48,15 +47,17 @@ class SquareBlock(FactoredCore):
 
 
 class PetersWilkinson(FactoredCore):
-    """`build` makes the core for L, when the first inconsistent right-hand side needs it."""
+    """`make_core` makes the core for L, when the first inconsistent right-hand side needs it."""
 
     factor: Elimination
 
-    def __init__(self, T: Rows, options: Options, build: Callable[[Rows, Options], Core]) -> None:
-        factor = lu(T, options.threshold, options.rcond)
+    def __init__(
+        self, T: Rows, options: Options, make_core: Callable[[Rows, Options], Core]
+    ) -> None:
+        factor = lu_factor(T, options.threshold, options.rcond)
         super().__init__("lu", T, factor, min(max(1e4 * EPS / factor.sigma, 1e-9), 1.0))
-        self._build = build
-        self._options = replace(options, method="auto", analyses=Analyses(), rhs=None)
+        self._make_core = make_core
+        self._options = replace(options, method="auto", plans=Plans(), rhs=None)
 
     @cached_property
     def _square(self) -> SquareBlock:
@@ -76,7 +77,7 @@ class PetersWilkinson(FactoredCore):
     @cached_property
     def _lower(self) -> Core:
         # L has full rank by construction, however badly it may be conditioned.
-        core = self._build(self.factor.trapezoid(), replace(self._options, rcond=EPS))
+        core = self._make_core(self.factor.trapezoid(), replace(self._options, rcond=EPS))
         if core.dependent.size:
             raise NumericalError(
                 "the L of method='lu' is singular; raise threshold, or use method='qr'"

@@ -3,22 +3,22 @@
 import numpy as np
 
 from ..._compiled.jit import Array
-from ..._factor.qr import factorize as drivers
-from ..._factor.triangular.factor import EPS
+from ..._compiled.vectors import EPS
+from ..._factor.qr.factorize import QRFactor, qr_factor
 from ..._sparse.rows import Rows
 from .base import Core, FactoredCore, Options
 
 
 def qr_core(T: Rows, options: Options) -> Core:
     """Factor T."""
-    factor = drivers.qr(T, options.analyses, options.rcond, options.keep_q, options.rhs)
+    factor = qr_factor(T, options.plans, options.rcond, options.keep_q, options.rhs)
     return _QR(T, factor, options.rhs)
 
 
 class _QR(FactoredCore):
-    factor: drivers.QRFactor
+    factor: QRFactor
 
-    def __init__(self, T: Rows, factor: drivers.QRFactor, rhs: Array | None) -> None:
+    def __init__(self, T: Rows, factor: QRFactor, rhs: Array | None) -> None:
         if factor.Q is not None:
             contraction = 100 * EPS / factor.sigma
         else:

@@ -42,14 +42,14 @@ class Updated(Core):
             base = base.base
         self.base, self.base_rows, self.T, self.exact = base, base_rows, T, exact
         self.method = base.method
-        self.scale = np.where(base.T.column_norms() > 0, base.scale, reciprocal(T.column_norms()))
+        self.scale = np.where(base.T.column_norms > 0, base.scale, reciprocal(T.column_norms))
         self.rows = np.delete(np.arange(T.m), base_rows)
         advice = "factor the whole matrix instead"
         memory.require(4 * T.data.itemsize * self.rows.size * (T.m + T.n), "this update", advice)
 
         # Each new row gets unit size in the old factor's variables, so weights are harmless.
         added = T.selected(self.rows)
-        columns = added.adjoint().dense()
+        columns = added.adjoint.dense()
         W, slack = base.root(columns), 1.0 * ~exact[self.rows]
         self._units = reciprocal(
             column_norms(W) + column_norms(columns * self.scale[:, None]) + slack

@@ -9,8 +9,9 @@ from ..._compiled.loops import span, tail
 from ..._compiled.vectors import reciprocal
 from ..._sparse.rows import Rows
 from ..._symbolic.supernodes import Supernodes
+from ..rank import estimate_sigma
 from ..triangular.by_blocks import BlockTriangle
-from ..triangular.factor import Factor, estimate_sigma
+from ..triangular.factor import Factor
 
 _FEW_COLUMNS = 100
 _CHUNK = 2_000_000  # entries
@@ -39,7 +40,7 @@ def dense_factor(R: Array, scale: Array) -> Factor:
 
 def dense_cholesky(A: Rows) -> Factor | None:
     """Factor AᴴA, or return None if it is not positive definite."""
-    scale = reciprocal(A.column_norms())
+    scale = reciprocal(A.column_norms)
     scaled, gram = A.scaled(scale), np.zeros((A.n, A.n), A.data.dtype, "F")
     with blas.suited_to((A.m if _is_full(A) else A.n / 3) * A.n**2):
         if _is_full(A):

@@ -6,9 +6,10 @@ they take part in every update except those with one another, which makes breakd
 """
 
 import math
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
+import scipy.sparse as sp
 
 from ..._compiled import memory
 from ..._compiled.jit import Array, kernel, step
@@ -16,7 +17,10 @@ from ..._compiled.lanes import real_dot
 from ..._compiled.loops import span
 from ..._sparse.rows import WORK_PER_CALL, Rows
 from ..._sparse.sorting import select_largest, sort
+from ..._symbolic.graph import Graph
+from ..._symbolic.minimum_degree import minimum_degree
 from ..triangular.by_rows import Triangle
+from ..triangular.factor import Factor
 
 #: Of a row of AᴴA, at most this many entries count towards the size of the factor's row.
 LONGEST_ROW = 100
@@ -206,3 +210,17 @@ def _discard_intermediate(factor: Rows, final: Array) -> int:
             end += final[p]
         start, indptr[i + 1] = indptr[i + 1], end
     return end
+
+
+def gram_incomplete(gram: Any, scale: Array, fill: int, drop_tol: float) -> tuple[Factor, float]:
+    """Return an incomplete factor, and its shift.
+
+    The kernel forms row j of AᴴA from the rows of A that meet column j. If A is the upper triangle
+    of a matrix with unit diagonal, and row j alone is said to meet column j, it forms that matrix.
+    """
+    order, n = minimum_degree(Graph.of(gram)), scale.size
+    upper = sp.triu(gram[order][:, order], 1, format="csr") + sp.eye_array(n, format="csr")
+    R, shift = incomplete_cholesky(
+        Rows.of(upper.sorted_indices()), Rows.identity(n, gram.dtype), fill, drop_tol
+    )
+    return Factor(R, order, scale, np.zeros(n, bool), R.nnz), shift

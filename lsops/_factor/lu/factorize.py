@@ -7,11 +7,11 @@ import numpy as np
 from ..._compiled import memory
 from ..._compiled.jit import Array, plain
 from ..._compiled.vectors import reciprocal
-from ..._sparse.balance import best_scaled
 from ..._sparse.rows import Rows
 from ..._sparse.sorting import inverse
+from ..rank import best_scaled, reveal_rank
 from ..triangular.by_rows import Triangle
-from ..triangular.factor import Factor, reveal_rank
+from ..triangular.factor import Factor
 from . import markowitz
 from .markowitz import (
     COLUMN_END,
@@ -69,7 +69,7 @@ class Elimination(Factor):
         return Rows(starts + diagonal, indices, data, m).transposed()
 
 
-def lu(A: Rows, threshold: float, rcond: float) -> Elimination:
+def lu_factor(A: Rows, threshold: float, rcond: float) -> Elimination:
     """Eliminate until the rank is reached."""
 
     def factorize(scale: Array, levels: Array | None) -> Elimination:

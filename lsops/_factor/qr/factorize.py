@@ -1,57 +1,28 @@
-"""Cholesky and QR from start to finish: analysis, scaling, factorization and rank."""
+"""QR from start to finish: analysis, scaling, factorization and rank."""
 
 from dataclasses import dataclass
 
 import numpy as np
 
 from ..._compiled.jit import Array
-from ..._compiled.vectors import reciprocal
-from ..._sparse.balance import ILL_CONDITIONED, best_scaled
 from ..._sparse.rows import Rows
-from ..._symbolic.tree import Tree
-from ..plans import Analyses
-from ..triangular.factor import EPS, Factor, reveal_rank
+from ..plans import Plans
+from ..rank import ILL_CONDITIONED, best_scaled, never_pivot, reveal_rank
+from ..triangular.factor import OrderedFactor
 from .multifrontal import Orthogonal
 
 
 @dataclass(kw_only=True)
-class CholeskyFactor(Factor):
-    requested: Array  #: the order to show the user, which `order` follows up to a postorder
-
-
-@dataclass(kw_only=True)
-class QRFactor(CholeskyFactor):
+class QRFactor(OrderedFactor):
     pivot_rows: Array
     Q: Orthogonal | None
     rhs: Array
     repeat: tuple[Array, Array | None, Array]  #: the scale, levels and columns set aside
 
 
-def cholesky(A: Rows, analyses: Analyses, rcond: float, *, strict: bool = False) -> CholeskyFactor:
-    """Factor AᴴA. A column called dependent may only be beyond what squaring can resolve.
-
-    The noise in a pivot grows with the subtree below it. Allowing for that finds most
-    dependencies in the first attempt; a `strict` factorization leaves them to later ones.
-    """
-    norms, gram = analyses.gram(A)
-
-    def attempt(set_aside: Array) -> CholeskyFactor:
-        plan = analyses.cholesky(A, gram, set_aside)
-        tree = plan.tree
-        negligible = np.maximum(
-            np.full(A.n, 4 * EPS) if strict else 20 * EPS * tree.sizes, rcond**2
-        )
-        R, dependent = plan.factor(gram, _never_pivot(negligible, tree, set_aside))
-        return CholeskyFactor(
-            R, tree.order, reciprocal(norms), dependent, tree.nnz, requested=tree.requested
-        )
-
-    return reveal_rank(attempt, A.data.dtype, max(rcond, 2 * EPS**0.5), A)
-
-
-def qr(
+def qr_factor(
     A: Rows,
-    analyses: Analyses,
+    plans: Plans,
     rcond: float,
     keep_q: bool | None = False,
     rhs: Array | None = None,
@@ -64,9 +35,9 @@ def qr(
     """
 
     def attempt(scale: Array, levels: Array | None, set_aside: Array, keep: bool) -> QRFactor:
-        plan = analyses.qr(A, set_aside)
+        plan = plans.qr(A, set_aside)
         tree = plan.tree
-        negligible = _never_pivot(np.full(A.n, rcond), tree, set_aside)
+        negligible = never_pivot(np.full(A.n, rcond), tree, set_aside)
         result = plan.factor(A, scale, negligible, levels, keep, rhs)
         return QRFactor(
             *(result.R, tree.order, scale, result.dependent, tree.nnz),
@@ -90,9 +61,3 @@ def qr(
         factor = attempt(*repeat, keep=True)
         factor.sigma = sigma
     return factor
-
-
-def _never_pivot(negligible: Array, tree: Tree, columns: Array) -> Array:
-    if columns.size:
-        negligible[np.isin(tree.order, columns)] = np.inf
-    return negligible

@@ -7,21 +7,22 @@ import numpy as np
 
 from .._compiled.jit import Array, plain
 from .._compiled.vectors import reciprocal
-from .._factor.triangular.factor import Factor, default_rcond
-from .._operators import checks
-from .._operators.convert import as_operator, entries
+from .._factor.rank import default_rcond
+from .._factor.triangular.factor import Factor
+from .._operators.convert import entries
+from .._problem.problem import Problem
 from .._sparse.rows import Rows
 from .._symbolic.dense_rows import dense_rows
 from ._base import Preconditioner
 
 
-def read(A: Any, damp: float, name: str) -> tuple[Rows, np.dtype[Any], float]:
-    """Return ``[A; damp·I]``, the dtype of A, and the tolerance for its rank."""
-    rows = entries(matrix := as_operator(A), name).damped(checks.nonnegative(damp, "damp"))
-    return rows, matrix.dtype, default_rcond(matrix.shape, matrix.dtype)
+def damped_rows(problem: Problem, name: str) -> tuple[Rows, float]:
+    """Return ``[A; damp·I]``, and the tolerance for its rank."""
+    rows = entries(problem.A, name).damped(problem.damp)
+    return rows, default_rcond(problem.shape, problem.dtype)
 
 
-class Factored(Preconditioner):
+class FactorInverse(Preconditioner):
     """The inverse of a factor, corrected for the rows `held` out of it.
 
     In the factor's variables the other rows have the identity as their normal matrix, and the
@@ -41,10 +42,10 @@ class Factored(Preconditioner):
             Z += self._basis @ (self._middle @ (self._basis.conj().T @ Z))
         return Z
 
-    def _forward(self, X: Array) -> Array:
+    def forward(self, X: Array) -> Array:
         return self._factor.solve(self._correct(X.copy()))
 
-    def _backward(self, Y: Array) -> Array:
+    def backward(self, Y: Array) -> Array:
         return self._correct(self._factor.solve_adjoint(Y))
 
 
@@ -55,14 +56,12 @@ def without_dense_rows(A: Rows, factorize: Callable[[Rows], Factor]) -> tuple[Fa
         return factorize(A), None
     sparse = A.selected(np.flatnonzero(~held))
     factor = factorize(sparse)
-    factor.scale = np.where(sparse.column_norms() > 0, factor.scale, reciprocal(A.column_norms()))
+    factor.scale = np.where(sparse.column_norms > 0, factor.scale, reciprocal(A.column_norms))
     return factor, A.selected(np.flatnonzero(held))
 
 
 def _low_rank_correction(factor: Factor, held: Rows) -> tuple[Array, Array]:
-    W = factor.solve_adjoint(
-        plain(held.adjoint().dense(), np.result_type(held.data, factor.R.dtype))
-    )
+    W = factor.solve_adjoint(plain(held.adjoint.dense(), np.result_type(held.data, factor.R.dtype)))
     bases = []
     for part in (~factor.dependent, factor.dependent):
         bases.append(np.zeros((part.size, min(part.sum(), held.m)), W.dtype))

@@ -1,0 +1,123 @@
+"""Rows that are spread over the ranks of an MPI job."""
+
+import math
+from collections.abc import Iterator
+from contextlib import contextmanager
+from typing import Any
+
+import numpy as np
+
+from .._compiled.jit import Array
+from .._compiled.vectors import column_norms
+from . import checks
+from .base import SQUARES, Operator, Sweep
+from .probing import adjoint_tolerance, not_adjoint, probe
+from .storage import InBlocks, Storage
+from .team import Agreement, T, Team
+
+_KINDS = (np.linalg.LinAlgError, MemoryError, TypeError, ValueError, RuntimeError)
+
+
+class Ranks(Team):
+    """The ranks of an mpi4py communicator."""
+
+    def __init__(self, comm: Any) -> None:
+        self._comm, self.is_first = comm, comm.rank == 0
+
+    def total(self, part: Any) -> Any:
+        if not isinstance(part, np.ndarray):
+            return self._comm.allreduce(part)
+        total = np.empty_like(part, order="C")
+        self._comm.Allreduce(np.ascontiguousarray(part), total)
+        return total
+
+    def total_norms(self, norms: Array) -> Array:
+        largest = max(self.gathered(float(norms.max(initial=0)))) or 1.0
+        if norms.size > 64:  # too many to gather from every rank, so share one scale
+            return largest * np.sqrt(self.total((norms / largest) ** 2))
+        return np.hypot.reduce(self.gathered(norms), axis=0)
+
+    def gathered(self, part: T) -> list[T]:
+        return self._comm.allgather(part)
+
+    @contextmanager
+    def together(self, agreement: Agreement = list) -> Iterator[None]:
+        failure, agreed = None, []
+        try:
+            yield
+            agreed = agreement()
+        except Exception as error:
+            failure = error
+        kind = next((kind for kind in _KINDS if isinstance(failure, kind)), RuntimeError)
+        reports = self.gathered((None if failure is None else (kind, str(failure)), agreed))
+        for rank, (report, _) in enumerate(reports):
+            if report is not None:
+                raise report[0](f"on rank {rank}: {report[1]}") from failure
+        for rank, (_, values) in enumerate(reports):
+            for first, other in zip(reports[0][1], values, strict=True):
+                if first != other:
+                    raise ValueError(
+                        f"all ranks must agree, but rank 0 has {first} and rank {rank} has {other}"
+                    )
+
+    def own_rng(self, rng: np.random.Generator) -> np.random.Generator:
+        return rng.spawn(self._comm.size)[self._comm.rank]
+
+    def require_alone(self, complaint: Exception) -> None:
+        raise complaint
+
+
+class Distributed(Operator):
+    """This rank's rows. The product with the adjoint sums over all ranks."""
+
+    def __init__(self, local: Operator, team: Team) -> None:
+        self._local, self._team, own = local, team, local.storage
+        with team.together(lambda: [f"{local.shape[1]} columns"]):
+            if (size := own.frobenius) is None:
+                size, mismatch = probe(local, checks.generator(None))
+                if mismatch > adjoint_tolerance(local):
+                    raise ValueError(not_adjoint("A", mismatch))
+        facts = team.gathered((local.shape[0], local.dtype, size, own.entry_count))
+        lengths, dtypes, sizes, counts = zip(*facts, strict=True)
+        self._totals = sum(lengths), None if None in counts else sum(counts), math.hypot(*sizes)
+        super().__init__(np.result_type(*dtypes), local.shape)
+
+    def _locate(self) -> Storage:
+        return InBlocks(*self._totals, self._local.storage.blocks, self._team)
+
+    def forward(self, X: Array) -> Array:
+        return self._local.forward(X)
+
+    def backward(self, Y: Array) -> Array:
+        with self._team.together():
+            part = self._local.backward(Y)
+        return self._team.total(part)
+
+    def norms(self, U: Array) -> Array:
+        return self._team.total_norms(column_norms(U))
+
+    def weighted(self, factors: Array) -> Operator:
+        return Distributed(self._local.weighted(factors), self._team)
+
+    def sweep(self, V: Array, U: Array, Z: Array, control: Array) -> Sweep:
+        part, own = np.zeros_like(Z), np.zeros((SQUARES + 1, Z.shape[1]))
+        local, real = self._local.sweep(V, U, part, own), part.view(part.real.dtype).ravel()
+        message = np.zeros(real.size + Z.shape[1] + 1)  # the last counts failures
+
+        def sweep() -> None:
+            own[:SQUARES], own[SQUARES], part[:], failure = control[:SQUARES], 0, 0, None
+            try:
+                local()
+            except Exception as error:
+                failure = error
+            message[: real.size], message[real.size : -1] = real, own[SQUARES]
+            message[-1] = failure is not None
+            total = self._team.total(message)
+            if total[-1]:
+                with self._team.together():
+                    if failure is not None:
+                        raise failure
+            Z.view(real.dtype).ravel()[:] += total[: real.size]
+            control[SQUARES] += total[real.size : -1]
+
+        return sweep

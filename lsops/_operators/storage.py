@@ -1,0 +1,103 @@
+"""Where the rows of an operator live, and what can be had of them."""
+
+import math
+from collections.abc import Callable, Iterator
+from functools import cached_property
+
+import numpy as np
+
+from .._compiled.jit import Array
+from .._compiled.vectors import norm
+from .._sparse.rows import Rows
+from .team import ALONE, Team
+
+
+class Storage:
+    """The interface, as it is for a matrix-free operator, whose rows live nowhere."""
+
+    entry_count: int | None = None  #: if `blocks` can give them
+    frobenius: float | None = None  #: if known
+    has_matrix = False  #: whether `matrix` can give all the rows at once
+
+    def __init__(self, row_count: int, team: Team = ALONE, *, is_dear: bool = False) -> None:
+        self.row_count = row_count  #: over the whole team
+        self.team = team
+        self.is_dear = is_dear  #: whether each pass waits for a disk or for other processes
+
+    @property
+    def has_entries(self) -> bool:
+        return self.entry_count is not None
+
+    def blocks(self) -> Iterator[Rows]:
+        """Make a pass over this process's rows."""
+        raise NotImplementedError
+
+    @cached_property
+    def matrix(self) -> Rows:
+        """All the rows, which must not be modified."""
+        raise NotImplementedError
+
+    @cached_property
+    def column_norms(self) -> Array:
+        """The norm of each column, which needs entries."""
+        blocks = self.blocks()
+        norms = next(blocks).column_norms
+        for rows in blocks:
+            norms = np.hypot(norms, rows.column_norms)
+        return self.team.total_norms(norms)
+
+    def without_entries(self) -> "Storage":
+        """Return the storage of an operator that has these rows, changed in some unknown way."""
+        return Storage(self.row_count, self.team, is_dear=self.is_dear)
+
+
+class InMemory(Storage):
+    """Rows that `read` gives all at once."""
+
+    has_matrix = True
+
+    def __init__(self, row_count: int, entries: int, size: float, read: Callable[[], Rows]) -> None:
+        super().__init__(row_count)
+        self.entry_count, self.frobenius, self._read = entries, size, read
+
+    @classmethod
+    def of(cls, rows: Rows) -> "InMemory":
+        return cls(rows.m, rows.data.size, norm(rows.data), lambda: rows)
+
+    def blocks(self) -> Iterator[Rows]:
+        yield self.matrix
+
+    @cached_property
+    def matrix(self) -> Rows:
+        return self._read()
+
+
+class InBlocks(Storage):
+    """Rows that `read` gives a block at a time, from a disk or on the processes of a team."""
+
+    def __init__(
+        self,
+        row_count: int,
+        entries: int | None,
+        size: float,
+        read: Callable[[], Iterator[Rows]],
+        team: Team = ALONE,
+    ) -> None:
+        super().__init__(row_count, team, is_dear=True)
+        self.entry_count, self.frobenius, self._read = entries, size, read
+
+    def blocks(self) -> Iterator[Rows]:
+        return self._read()
+
+
+def stacked(parts: list[Storage]) -> Storage:
+    """Put rows one above another. If the first are shared, every process has all the others."""
+    m, team = sum(part.row_count for part in parts), parts[0].team
+    if not all(part.has_entries for part in parts):
+        return Storage(m, team, is_dear=any(part.is_dear for part in parts))
+    entries = sum(part.entry_count or 0 for part in parts)
+    size = math.hypot(*(part.frobenius or 0 for part in parts))
+    if all(part.has_matrix for part in parts):
+        return InMemory(m, entries, size, lambda: Rows.stacked(*(part.matrix for part in parts)))
+    own = parts if team.is_first else parts[:1]
+    return InBlocks(m, entries, size, lambda: (rows for p in own for rows in p.blocks()), team)
