@@ -16,8 +16,8 @@ from typing import Any, NamedTuple
 import numpy as np
 import scipy.sparse as sp
 
-from ._compiled.jit import Array
-from ._operators import checks
+from .._compiled.jit import Array
+from .._operators import checks
 
 __all__ = [
     "Problem",
