@@ -4,8 +4,10 @@ from helpers import error, lapack
 
 from lsops import gallery
 
+SCALABLE = sorted({*gallery.__all__} - {"Problem", "deblur", "gravity", "paige_saunders"})
 
-@pytest.mark.parametrize("name", ["grid2d", "grid3d", "surface", "tomography", "panel", "tall"])
+
+@pytest.mark.parametrize("name", SCALABLE)
 def test_x_is_a_minimiser_with_a_residual(name):
     A, b, x = getattr(gallery, name)(scale=0.004)
     residual = b - A @ x
