@@ -7,6 +7,7 @@ import numpy as np
 
 from .._compiled.jit import Array
 from .graph import Graph
+from .metis import nested_dissection
 from .minimum_degree import minimum_degree
 from .tree import Tree, elimination_tree
 
@@ -39,20 +40,6 @@ def improved(tree: Tree, graph: Graph) -> Tree:
         return tree
     rival = elimination_tree(graph, nested_dissection(graph))
     return rival if rival.flops < tree.flops else tree
-
-
-def nested_dissection(graph: Graph) -> Array:
-    """Return the order that METIS finds."""
-    try:
-        import pymetis
-    except ImportError:
-        raise ImportError(
-            "ordering='metis' needs pymetis, which the 'metis' extra installs"
-        ) from None
-    if not graph.indices.size:  # METIS does not survive a graph without edges
-        return np.arange(graph.middle.size, dtype=np.int32)
-    arrays = (part.astype(pymetis.zero_copy_dtype()) for part in (graph.indptr, graph.indices))
-    return np.asarray(pymetis.nested_dissection(pymetis.CSRAdjacency(*arrays))[0], np.int32)
 
 
 def check_ordering(ordering: Any, n: int) -> None:
