@@ -17,6 +17,7 @@ from .._compiled.vectors import norm
 from .._lstsq.strategy import METHOD_NAMES
 from ..precond._base import BUILDERS
 from . import files
+from .text import Wanted
 from .warmup import warm_up
 
 _EXAMPLES = [name for name in gallery.__all__ if name.islower()]
@@ -77,7 +78,8 @@ def _problem(arguments: argparse.Namespace) -> tuple[Any, Any]:
         return getattr(gallery, arguments.example)()[:2]
     if arguments.example or not arguments.b:
         raise ValueError("give either the two files A and b, or --example NAME")
-    return files.read(arguments.A, "A"), files.read(arguments.b, "b")
+    A = files.read(arguments.A, Wanted("A"))
+    return A, files.read(arguments.b, Wanted("b", A.shape[0] if A.ndim > 1 else 1))
 
 
 def _solve(arguments: argparse.Namespace) -> int:

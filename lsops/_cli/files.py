@@ -3,7 +3,6 @@
 import gzip
 import io
 import os
-import re
 import shutil
 import zipfile
 import zlib
@@ -15,11 +14,13 @@ import scipy.io
 import scipy.sparse as sp
 
 from .._compiled.jit import Array
-from . import text
+from .block import read_block
+from .matrix_market import is_matrix_market, read_matrix_market
+from .text import Wanted, decode
 
 
-def read(path: Path, name: str) -> Any:
-    """Return the array `name`, "A" or "b". The file's first bytes decide its kind."""
+def read(path: Path, wanted: Wanted) -> Any:
+    """Return the array. The file's first bytes decide its kind."""
     try:
         raw = path.read_bytes()
         if raw.startswith(b"\x1f\x8b"):
@@ -27,13 +28,14 @@ def read(path: Path, name: str) -> Any:
         if raw.startswith(b"\x93NUMPY"):
             return np.load(io.BytesIO(raw), allow_pickle=False)
         if raw.startswith(b"PK"):
-            return _read_archive(raw, name)
+            return _read_archive(raw, wanted.name)
         if raw.startswith(b"\x80"):
             raise ValueError("this is a pickle, which is unsafe to load; use scipy.sparse.save_npz")
-        content = text.decode(raw)
-        if name == "A" or re.match(r"(?i)\s*%%?MatrixMarket", content):
-            return text.read_matrix_market(content)
-        return text.read_column(content)
+        text = decode(raw)[0]
+        if wanted.length is None or is_matrix_market(text):
+            return read_matrix_market(text, wanted)
+        values = read_block(text, wanted).values
+        return values[:, 0] if values.shape[1] == 1 else values
     except OSError as error:
         raise ValueError(f"{path}: {error.strerror or error}") from None
     except (EOFError, KeyError, zipfile.BadZipFile, zlib.error) as error:
