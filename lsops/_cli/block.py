@@ -98,10 +98,11 @@ def _is_numbered_heading(rows: list[Row], wanted: Wanted) -> bool:
         return False
     if cells[0] == "":
         return any(row[0] for row in body)
-    if wanted.length is None:  # pandas would have written a 0 among fractions as 0.0
-        is_heading = any(all("." in cell for cell in column) for column in zip(*body, strict=False))
-    elif not (is_heading := len(body) == wanted.length):
-        return False
+    # Among these, pandas would have written the number 0 as 0.0.
+    has_floats = any(all("." in cell for cell in column) for column in zip(*body, strict=False))
+    if wanted.length is not None and (has_floats or len(body) != wanted.length):
+        return len(body) == wanted.length
+    is_heading = has_floats or wanted.length is not None
     reading = "a heading, as pandas writes one" if is_heading else "numbers, and not as a heading"
     note(f"line {line} of {wanted.name} was read as {reading}")
     return is_heading
