@@ -19,6 +19,7 @@ from ._operators import checks
 from ._operators.base import Operator
 from ._operators.composite import with_damping
 from ._operators.convert import as_operator
+from ._operators.real_form import real_form
 from ._problem.problem import read_problem
 from .precond._base import BUILDERS
 from .precond._costs import Costs
@@ -99,7 +100,7 @@ def compare(
     """
     A = as_operator(A)  # which remembers nothing, so that no trial gains from an earlier one
     problem = read_problem(A, b, damp=damp)
-    b, damp = problem.b, problem.damp
+    A, b, damp = real_form(A), problem.b, problem.damp
     budget, tol = checks.nonnegative(budget, "budget"), checks.nonnegative(tol, "tol")
     problem.require_one_column()
     problem.storage.team.require_alone(ValueError("compare runs on a single process"))

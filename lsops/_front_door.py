@@ -4,7 +4,7 @@ import math
 import warnings
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager, nullcontext
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
@@ -32,7 +32,7 @@ class LstsqResult:
     x : ndarray
         The solution, shaped like b.
     residual : ndarray
-        ``b − Ax``, without weights.
+        ``b − Ax``, without weights. It is NaN where data are missing.
     converged : bool
         Whether `fit_error` is within ``rtol`` for every column.
     fit_error : float
@@ -82,6 +82,7 @@ def lstsq(
     damp: float = 0.0,
     weights: Any = None,
     constraints: tuple[Any, Any] | None = None,
+    missing: str = "raise",
     method: str = "auto",
     M: Any = None,
     min_norm: bool = True,
@@ -104,7 +105,11 @@ def lstsq(
     weights : array_like of shape (m,), or matrix of shape (m, m), optional
         Minimise ``Σ wᵢ|rᵢ|²`` for non-negative w, or ``rᴴWr`` for a Hermitian positive definite W.
     constraints : (B, c), optional
-        Require ``Bx = c``. Redundant rows are accepted, and contradictory ones raise.
+        Require ``Bx = c``. Redundant rows are accepted, and contradictory ones raise. A number
+        stands for all of c.
+    missing : {"raise", "drop"}, optional
+        ``"drop"`` leaves out each row in which A, b or the weights are NaN or masked, separately
+        for each column of b. A row of zero weight may hold anything in either case.
     method : {"auto", "cholesky", "qr", "lu", "augmented", "lsqr", "lsmr", "cgls"}, optional
         Take this route and no other.
     M : optional
@@ -153,31 +158,71 @@ def lstsq(
 
     with team_of(A).together(agreement):
         checks.choice(method, "method", METHOD_NAMES)
+        drops_missing = checks.choice(missing, "missing", {"raise": False, "drop": True})
         rtol = checks.fraction(rtol, "rtol")
         memory = None if memory is None else checks.nonnegative(memory, "memory", infinite=True)
     with threads.using(workers), _progress_bar() if progress else nullcontext(None) as tick:
-        problem = read_problem(A, b, damp=damp, weights=weights, constraints=constraints)
+        problem = read_problem(
+            A, b, damp=damp, weights=weights, constraints=constraints, drops_missing=drops_missing
+        )
         seed = None if rng is None else checks.generator(rng)
-        strategy = Strategy(problem, rtol, bool(min_norm), seed, rcond, memory, tick)
-        answer = strategy.solve(method, M, wants_factor=bool(se))
-        residual = problem.b - problem.A.forward(answer.x)
-        errors = standard_errors(strategy, answer, residual) if se else None
-        backward_error = _backward_error(problem, answer, residual)
 
-    if answer.doubt:
-        warnings.warn(f"lstsq did not converge: {answer.doubt}", ConvergenceWarning, stacklevel=2)
+        def fit(problem: Problem) -> LstsqResult:
+            strategy = Strategy(problem, rtol, bool(min_norm), seed, rcond, memory, tick)
+            return _fit(strategy, method, M, bool(se))
+
+        if drops_missing:
+            result = _merged([(columns, fit(case)) for columns, case in problem.complete_cases()])
+        else:
+            result = fit(problem)
+
+    if not result.converged:
+        doubt = result.message.removeprefix("not converged: ")
+        warnings.warn(f"lstsq did not converge: {doubt}", ConvergenceWarning, stacklevel=2)
+    return result
+
+
+def _fit(strategy: Strategy, method: str, M: Any, se: bool) -> LstsqResult:
+    problem = strategy.problem
+    answer = strategy.solve(method, M, wants_factor=se)
+    residual = problem.b - problem.A.forward(answer.x)
+    errors = standard_errors(strategy, answer, residual) if se else None
     return LstsqResult(
         x=problem.shaped(answer.x),
-        residual=problem.shaped(residual),
+        residual=problem.reported_residual(residual, answer.x),
         converged=not answer.doubt,
         fit_error=answer.fit_error,
-        backward_error=backward_error,
+        backward_error=_backward_error(problem, answer, residual),
         rank=answer.rank,
         method=answer.method,
         itn=answer.itn,
         se=None if errors is None else problem.shaped(errors, np.finfo(problem.dtype).dtype),
         message=f"not converged: {answer.doubt}" if answer.doubt else "converged",
         steps=tuple(strategy.log),
+    )
+
+
+def _merged(fits: list[tuple[list[int], LstsqResult]]) -> LstsqResult:
+    """Join the results for separate columns of b. The worst gives the verdict."""
+    results = [result for _, result in fits]
+    if len(results) == 1:
+        return results[0]
+    order = np.argsort([j for columns, _ in fits for j in columns])
+    ranks = [result.rank for result in results if result.rank is not None]
+    worst = max(results, key=lambda result: (not result.converged, result.fit_error))
+
+    def block(name: str) -> Array:
+        return np.hstack([getattr(result, name) for result in results])[:, order]
+
+    return replace(
+        worst,
+        x=block("x"),
+        residual=block("residual"),
+        se=None if worst.se is None else block("se"),
+        backward_error=max(result.backward_error for result in results),
+        rank=min(ranks) if len(ranks) == len(results) else None,
+        itn=sum(result.itn for result in results),
+        steps=tuple(f"b[:, {columns}]: {step}" for columns, fit in fits for step in fit.steps),
     )
 
 

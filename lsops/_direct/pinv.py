@@ -87,7 +87,7 @@ def pinv(
     checks.choice(method, "method", METHODS)
     problem = read_problem(A, damp=damp, weights=weights, constraints=constraints).arrangement
     if rhs is not None:
-        rhs = checks.columns(rhs, "rhs", problem.A.m, "rows of A")
+        rhs = problem.read_b(rhs, "rhs")
     options = read_options(problem, method, Plans(ordering), rcond, keep_q, threshold, rhs)
     return PseudoInverse(Factorization(problem.detached(), options, bool(min_norm), workers))
 

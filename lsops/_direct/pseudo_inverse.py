@@ -11,8 +11,8 @@ from .._compiled.jit import Array, plain
 from .._compiled.vectors import noise
 from .._factor.plans import Plans
 from .._operators.base import Operator
-from .._operators.convert import as_operator
-from .._problem.problem import read_like, read_sides
+from .._operators.labels import Labels
+from .._problem.problem import read_like
 from ..precond._base import NormalPreconditioner, Preconditioner
 from ..precond._factor_inverse import FactorInverse
 from . import export, uncertainty
@@ -33,7 +33,7 @@ class PseudoInverse(Operator):
 
     def __init__(self, inner: Factorization) -> None:
         super().__init__(inner.dtype, inner.shape)
-        self._inner = inner
+        self._inner, self._labels = inner, inner.problem.labels.transposed()
 
     def forward(self, Y: Array) -> Array:
         return self._inner.forward(Y)
@@ -81,7 +81,7 @@ class PseudoInverse(Operator):
             If the constraints contradict each other. The message names a row.
         """
         problem = self._inner.problem
-        Y = read_sides(b, problem.A.m, c, problem.B.m)
+        Y = problem.read_sides(b, c)
         dtype = np.promote_types(self.dtype, Y.dtype)
         R, X = self._inner.solve(Y)
         results = [X]
@@ -133,7 +133,7 @@ class PseudoInverse(Operator):
         Entries of the pattern may be zero or absent; one outside it raises `ValueError`.
         """
         inner = self._inner
-        problem = inner.problem.with_values(as_operator(A))
+        problem = inner.problem.with_values(A)
         return PseudoInverse(Factorization(problem, inner.options, inner.min_norm, inner.workers))
 
     def add_rows(self, rows: Any, *, exact: bool = False) -> "PseudoInverse":
@@ -246,7 +246,7 @@ class PseudoInverse(Operator):
 class _NormalInverse(NormalPreconditioner):
     def __init__(self, F: Factorization) -> None:
         super().__init__(F.dtype, F.shape[0], F.nnz, f"exact, by {F.method}")
-        self._F = F
+        self._F, self._labels = F, Labels(*[F.problem.axes.columns] * 2)
 
     def forward(self, X: Array) -> Array:
         G = X.astype(np.promote_types(X.dtype, np.float64), copy=False)

@@ -15,7 +15,9 @@ from .._factor.rank import default_rcond
 from .._operators.base import Operator
 from .._operators.convert import as_operator, needs_entries
 from .._operators.gram import scaled_gram
+from .._operators.labels import aligned, labels_of_columns
 from .._problem.problem import read_problem
+from .._problem.sides import if_each
 from .._sparse.rows import Rows
 from .._symbolic.graph import Graph, star_graph
 from .._symbolic.ordering import analyse, check_ordering, fixed_order
@@ -65,6 +67,8 @@ class StreamingQR:
             order = analyse(Graph.of(scaled_gram(A, 0.0, "StreamingQR")[0]), ordering).requested
         self._order, self._is_vector = order, np.ndim(b) < 2
         self._part: _Part | None = None
+        self._columns: Any = None
+        self._sides: Any = None
         self._data_type: np.dtype[Any] = A.dtype
         self._dtype: np.dtype[Any] = A.dtype
         self.observations = 0
@@ -104,8 +108,13 @@ class StreamingQR:
     def _absorb(self, A: Operator, b: Any) -> None:
         earlier = [] if self._part is None else [self._part]
         storage, team = A.storage, A.storage.team
-        b = (problem := read_problem(A, b)).b
+        problem = read_problem(A, b)
+        sides, b = if_each(labels_of_columns(b, A.shape[0]).columns), problem.b
         with team.together():
+            self._columns = aligned(
+                "column", {"the first A": self._columns, "A": A._labels.columns}
+            )
+            self._sides = aligned("column", {"the first b": self._sides, "b": sides})
             if earlier and b.shape[1] != (k := earlier[0].sides.shape[1]):
                 raise ValueError(f"b must have {k} columns as before, got {b.shape[1]}")
             if not storage.has_entries:

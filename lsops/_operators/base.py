@@ -4,13 +4,13 @@ from collections.abc import Callable
 from typing import Any
 
 import numpy as np
-import scipy.sparse as sp
 from scipy.sparse.linalg import LinearOperator
 
 from .._compiled.jit import Array, plain, reduction
 from .._compiled.lanes import bind, load, real_dot, store, zero
 from .._compiled.vectors import column_norms
 from . import checks
+from .labels import UNLABELLED, aligned, labels_of_columns
 from .storage import InMemory, Storage
 
 #: The rows of the float64 array, a column for each vector, through which a sweep is steered.
@@ -29,6 +29,8 @@ class Operator(LinearOperator):
     shape: tuple[int, int]
     dtype: np.dtype[Any]
     _held: Storage | None = None
+    _labels = UNLABELLED
+    _has_real_unknowns = False  #: whether it is complex, but linear only over the reals
 
     def forward(self, X: Array, /) -> Array:
         raise NotImplementedError
@@ -91,6 +93,29 @@ class Operator(LinearOperator):
     def __getstate__(self) -> dict[str, Any]:
         return {name: value for name, value in vars(self).items() if name != "_held"}
 
+    # SciPy's public products drop the labels of the operand, so they are checked first.
+
+    def dot(self, x: Any) -> Any:
+        return super().dot(self._matched(x, 1))
+
+    def matvec(self, x: Any) -> Any:
+        return super().matvec(self._matched(x, 1))
+
+    def matmat(self, X: Any) -> Any:
+        return super().matmat(self._matched(X, 1))
+
+    def rmatvec(self, x: Any) -> Any:
+        return super().rmatvec(self._matched(x, 0))
+
+    def rmatmat(self, X: Any) -> Any:
+        return super().rmatmat(self._matched(X, 0))
+
+    def _matched(self, operand: Any, axis: int) -> Any:
+        if (own := self._labels[axis]) is not None:
+            given = labels_of_columns(operand, self.shape[axis]).rows
+            aligned("entry", {"the operator": own, "operand": given})
+        return operand
+
     def _matvec(self, x: Any) -> Array:
         return self._on_vectors(self.forward, x, *self.shape)
 
@@ -116,7 +141,7 @@ class Operator(LinearOperator):
         return self._on_blocks(product, x[..., None], m, n)[..., 0]
 
     def _on_blocks(self, product: Callable[[Array], Array], X: Any, m: int, n: int) -> Array:
-        X = checks.numeric(X.toarray() if sp.issparse(X) else X, "the operand")
+        X = checks.numeric(X, "the operand")
         if X.ndim < 2 or X.shape[-2] != n:
             raise ValueError(f"the operand must have {n} rows, got shape {X.shape}")
         dtype = np.promote_types(self.dtype, X.dtype)
@@ -134,7 +159,7 @@ class Adjoint(Operator):
 
     def __init__(self, original: Operator) -> None:
         super().__init__(original.dtype, original.shape[::-1])
-        self._original = original
+        self._original, self._labels = original, original._labels.transposed()
 
     def forward(self, X: Array, /) -> Array:
         return self._original.backward(X)

@@ -52,7 +52,8 @@ class _Held(Source):
         super().__init__(self._get, name)
         self._matrix = matrix
         self._checked = super().load()
-        if not self._checked.shares_memory(matrix):
+        is_bare = sp.issparse(matrix) or isinstance(matrix, np.ndarray)
+        if not (is_bare and self._checked.shares_memory(matrix)):
             del self._checked  # to keep a converted copy would defeat the purpose
 
     @property

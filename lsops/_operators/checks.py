@@ -9,6 +9,7 @@ import numpy as np
 import scipy.sparse as sp
 
 from .._compiled.jit import Array, kernel, plain
+from .containers import unwrapped
 
 T = TypeVar("T")
 
@@ -31,10 +32,19 @@ def with_precision(dtype: np.dtype[Any], model: np.dtype[Any]) -> np.dtype[Any]:
     return np.dtype(("F" if single else "D") if dtype.kind == "c" else ("f" if single else "d"))
 
 
-def numeric(values: Any, name: str) -> Array:
-    """Return array-like values as a floating-point array, which may share their memory."""
-    if isinstance(values, np.ma.MaskedArray) and np.ma.is_masked(values):
-        raise ValueError(f"{name} has masked entries; fill them or drop their rows")
+def numeric(values: Any, name: str, *, gaps: bool = False) -> Array:
+    """Return array-like values as a floating-point array, which may share their memory.
+
+    Masked entries are refused, unless `gaps` lets them become NaN.
+    """
+    if type(values) is not np.ndarray:
+        values = unwrapped(values, name)
+        if sp.issparse(values):
+            values = checked_sparse(values, name).toarray()
+        elif isinstance(values, np.ma.MaskedArray) and np.ma.is_masked(values):
+            if not gaps:
+                _refuse_entry(name, "masked", tuple(np.argwhere(values.mask)[0]))
+            return np.where(values.mask, np.nan, numeric(values.filled(0), name))
     try:
         array = np.asarray(values)
         if array.dtype == object:
@@ -50,9 +60,14 @@ def numeric(values: Any, name: str) -> Array:
 
 def refuse_nonfinite(name: str, value: Any, position: tuple[Any, ...]) -> None:
     """Raise the error for a NaN or infinity found in an argument."""
-    kind = "NaN" if np.isnan(value) else "infinity"
+    _refuse_entry(name, "NaN" if np.isnan(value) else "infinity", position)
+
+
+def _refuse_entry(name: str, kind: str, position: tuple[Any, ...]) -> None:
     where = ", ".join(str(int(i)) for i in position)
-    raise ValueError(f"{name} must be finite, but {name}[{where}] is {kind}")
+    can_drop = kind != "infinity" and name in ("A", "b", "weights")
+    cure = "; lstsq(..., missing='drop') leaves out such rows" if can_drop else ""
+    raise ValueError(f"{name} must be finite, but {name}[{where}] is {kind}{cure}")
 
 
 def require_finite(array: Array, name: str) -> None:
@@ -63,13 +78,13 @@ def require_finite(array: Array, name: str) -> None:
         refuse_nonfinite(name, array[position], position)
 
 
-def columns(values: Any, name: str, length: int, counted: str) -> Array:
+def columns(values: Any, name: str, length: int, counted: str, *, gaps: bool = False) -> Array:
     """Return a vector or a block of them as a finite, C-ordered ``(length, k)`` array.
 
     `counted` says what the length counts, for the error message. A row vector of the right
-    length is read as a column, as SciPy's solvers read it.
+    length is read as a column, as SciPy's solvers read it. With `gaps`, it need not be finite.
     """
-    array = numeric(checked_sparse(values, name).toarray() if sp.issparse(values) else values, name)
+    array = numeric(values, name, gaps=gaps)
     given = array.shape
     if array.ndim != 2 or given[0] != length:
         array = np.atleast_1d(array.squeeze())
@@ -78,7 +93,8 @@ def columns(values: Any, name: str, length: int, counted: str) -> Array:
             f"{name} must have shape ({length},) or ({length}, k) to match the {length} "
             f"{counted}, got shape {given}"
         )
-    require_finite(array, name)
+    if not gaps:
+        require_finite(array, name)
     return plain(array if array.ndim == 2 else array[:, None])
 
 

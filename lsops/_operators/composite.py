@@ -16,6 +16,8 @@ from .._sparse.rows import Rows
 from . import checks
 from .base import DECAY, GAIN, SQUARES, Operator, Sweep, accumulate
 from .convert import as_operator
+from .labels import Labels, stacked_labels
+from .real_form import real_form
 from .storage import InMemory, Storage, stacked
 
 
@@ -53,7 +55,9 @@ def vstack(blocks: Iterable[Any]) -> LinearOperator:
                 f"blocks[{i}] must have {operators[0].shape[1]} columns like blocks[0], "
                 f"got shape {block.shape}"
             )
-    return Stacked(operators)
+    stack = Stacked(operators)
+    stack._labels = stacked_labels({f"blocks[{i}]": A._labels for i, A in enumerate(operators)})
+    return stack
 
 
 def damped(A: Any, damp: float) -> LinearOperator:
@@ -77,7 +81,9 @@ def damped(A: Any, damp: float) -> LinearOperator:
     array([10.,  1.,  2.])
     """
     A = as_operator(A)
-    return Stacked([A, ScaledIdentity(A.shape[1], checks.nonnegative(damp, "damp"), A.dtype)])
+    stack = Stacked([A, ScaledIdentity(A.shape[1], checks.nonnegative(damp, "damp"), A.dtype)])
+    stack._labels = Labels(None, A._labels.columns)
+    return stack
 
 
 def normal(A: Any, damp: float = 0) -> LinearOperator:
@@ -100,7 +106,10 @@ def normal(A: Any, damp: float = 0) -> LinearOperator:
     >>> lsops.normal([[1, 2]], damp=1) @ [1, 0]
     array([2., 2.])
     """
-    return Normal(with_damping(as_operator(A), checks.nonnegative(damp, "damp")))
+    A = as_operator(A)
+    gram = Normal(with_damping(real_form(A), checks.nonnegative(damp, "damp")))
+    gram._labels = Labels(A._labels.columns, A._labels.columns)
+    return gram
 
 
 def with_damping(A: Operator, damp: float) -> Operator:
@@ -116,6 +125,7 @@ class Stacked(Operator):
         dtype = np.result_type(*[block.dtype for block in blocks])
         super().__init__(dtype, (cuts[-1], blocks[0].shape[1]))
         self._blocks = list(zip(blocks, map(slice, cuts, cuts[1:]), strict=True))
+        self._has_real_unknowns = any(block._has_real_unknowns for block in blocks)
 
     def forward(self, X: Array) -> Array:
         return np.concatenate([block.forward(X) for block, _ in self._blocks])

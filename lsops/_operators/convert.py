@@ -11,8 +11,10 @@ from .._compiled.jit import Array
 from .._sparse.rows import Rows
 from . import checks
 from .base import Operator
+from .containers import unwrapped
 from .dense import DenseMatrix
 from .foreign import Foreign
+from .labels import Labels, labels_of
 from .sparse import SparseMatrix
 from .team import ALONE, Team
 
@@ -25,8 +27,8 @@ def operator(A: Any) -> LinearOperator:
     Parameters
     ----------
     A : sparse array or matrix, array_like, LinearOperator or similar
-        Any SciPy sparse format, a dense array, nested lists, or an object with ``shape``,
-        ``matvec`` and ``rmatvec``.
+        Any SciPy sparse format, a dense array, nested lists, a DataFrame, a pydata/sparse
+        array, or an object with ``shape``, ``matvec`` and ``rmatvec``.
 
     Returns
     -------
@@ -51,18 +53,32 @@ def operator(A: Any) -> LinearOperator:
 
 def as_operator(A: Any, name: str = "A") -> Operator:
     """Do the work of `operator`, calling the argument `name` in error messages."""
-    if isinstance(A, Operator):
-        return A
-    matrix_free = hasattr(A, "matvec") and hasattr(A, "shape")
-    if not (matrix_free or sp.issparse(A)):
-        A = checks.numeric(A, name)
-        if A.ndim < 2:  # one row, as in SciPy
-            A = np.atleast_2d(A)
+    return A if isinstance(A, Operator) else wrapped(as_matrix(A, name), name, labels_of(A))
+
+
+def as_matrix(A: Any, name: str, *, gaps: bool = False) -> Any:
+    """Return a 2-D array, a SciPy sparse matrix or an operator, without a look at its values."""
+    if not (sp.issparse(A) or is_matrix_free(A) or sp.issparse(A := unwrapped(A, name))):
+        A = np.atleast_2d(checks.numeric(A, name, gaps=gaps))  # a vector is one row, as in SciPy
     if len(A.shape) != 2:
         raise ValueError(f"expected 2-D {name}, got shape {tuple(A.shape)}")
-    if matrix_free:
-        return Foreign(A, name)
-    return SparseMatrix(A, name) if sp.issparse(A) else DenseMatrix(A, name)
+    return A
+
+
+def is_matrix_free(A: Any) -> bool:
+    return hasattr(A, "matvec") and hasattr(A, "shape")
+
+
+def wrapped(matrix: Any, name: str, labels: Labels) -> Operator:
+    """Return the operator for what `as_matrix` returned."""
+    if isinstance(matrix, Operator):
+        return matrix
+    kind = (
+        SparseMatrix if sp.issparse(matrix) else Foreign if is_matrix_free(matrix) else DenseMatrix
+    )
+    A = kind(matrix, name)
+    A._labels = labels
+    return A
 
 
 class NeedsEntriesError(TypeError):

@@ -11,6 +11,7 @@ from .._compiled.jit import Array
 from .._compiled.vectors import column_norms
 from . import checks
 from .base import SQUARES, Operator, Sweep
+from .labels import aligned
 from .probing import adjoint_tolerance, not_adjoint, probe
 from .storage import InBlocks, Storage
 from .team import Agreement, T, Team
@@ -81,6 +82,11 @@ class Distributed(Operator):
         lengths, dtypes, sizes, counts = zip(*facts, strict=True)
         self._totals = sum(lengths), None if None in counts else sum(counts), math.hypot(*sizes)
         super().__init__(np.result_type(*dtypes), local.shape)
+        columns, is_real = zip(
+            *team.gathered((local._labels.columns, local._has_real_unknowns)), strict=True
+        )
+        aligned("column", {f"A on rank {rank}": labels for rank, labels in enumerate(columns)})
+        self._labels, self._has_real_unknowns = local._labels, any(is_real)
 
     def _locate(self) -> Storage:
         return InBlocks(*self._totals, self._local.storage.blocks, self._team)

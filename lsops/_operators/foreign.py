@@ -6,6 +6,7 @@ import numpy as np
 from scipy.sparse.linalg import LinearOperator
 
 from .._compiled.jit import Array
+from .._compiled.vectors import noise
 from .._errors import NumericalError
 from . import checks
 from .base import Operator
@@ -15,14 +16,30 @@ class Foreign(Operator):
     """Anything with ``shape``, ``matvec`` and ``rmatvec``. Its output is checked and copied."""
 
     def __init__(self, source: Any, name: str = "A") -> None:
-        shape = tuple(int(size) for size in source.shape)
-        dtype = getattr(source, "dtype", None)
-        if dtype is None:
-            dtype = np.asarray(source.matvec(np.zeros(shape[1]))).dtype
-        super().__init__(checks.float_type(dtype, name), shape)
+        m, n = (int(size) for size in source.shape)
         self._source, self._name = source, name
+        declared = getattr(source, "dtype", None)
+        dtype = checks.float_type(float if declared is None else declared, name)
+        # A declared dtype is often too narrow, so one product shows what it really returns.
+        x = noise(n, 1, dtype)[:, 0]
+        returned = checks.float_type(np.asarray(source.matvec(x)).dtype, name) if m * n else dtype
+        super().__init__(
+            returned if declared is None else np.promote_types(dtype, returned), (m, n)
+        )
+        self._has_real_unknowns = self.dtype.kind == "c" and m * n > 0 and self._adjoint_is_real()
+
+    def _adjoint_is_real(self) -> bool:
+        """Say whether rmatvec takes the real part, as the adjoint for real unknowns does."""
+        y = noise(self.shape[0], 2, np.finfo(self.dtype).dtype).view(self.dtype)[:, 0]
+        try:
+            x = np.asarray(self._source.rmatvec(y))
+        except (AttributeError, NotImplementedError):  # which `backward` reports, if it is called
+            return False
+        return bool(x.any() and not x.imag.any())
 
     def forward(self, X: Array) -> Array:
+        if self._has_real_unknowns:
+            return self._products("", X.real, self.shape[0], X.dtype)
         return self._multiply("", X, self.shape[0])
 
     def backward(self, Y: Array) -> Array:
@@ -37,34 +54,39 @@ class Foreign(Operator):
     def _multiply(self, prefix: str, X: Array, length: int) -> Array:
         if X.dtype.kind != self.dtype.kind:  # real code may drop an imaginary part in silence
             return self._multiply(prefix, X.view(X.real.dtype), length).view(X.dtype)
+        return self._products(prefix, X, length, X.dtype)
+
+    def _products(self, prefix: str, X: Array, length: int, dtype: np.dtype[Any]) -> Array:
         k = X.shape[1]
         if k > 1 and _takes_blocks(self._source, prefix):
-            return self._call(prefix + "matmat", X, (length, k))
+            return self._call(prefix + "matmat", X, (length, k), dtype)
         if k == 1:
-            return self._call(prefix + "matvec", X[:, 0], (length, 1))
-        Y = np.zeros((length, k), X.dtype)
+            return self._call(prefix + "matvec", X[:, 0], (length, 1), dtype)
+        Y = np.zeros((length, k), dtype)
         for j in np.flatnonzero(X.any(axis=0)):  # a column that has converged is zero
-            Y[:, j] = self._call(prefix + "matvec", X[:, j], (length,))
+            Y[:, j] = self._call(prefix + "matvec", X[:, j], (length,), dtype)
         return Y
 
-    def _call(self, method: str, X: Array, shape: tuple[int, ...]) -> Array:
+    def _call(self, method: str, X: Array, shape: tuple[int, ...], dtype: np.dtype[Any]) -> Array:
         Y = np.asarray(getattr(self._source, method)(X.copy()))
         if Y.size != np.prod(shape) or (X.ndim == 2 and Y.shape != shape):
             raise ValueError(
                 f"{self._name}.{method} must return {shape[0]} values for each vector, "
                 f"got shape {Y.shape}"
             )
-        if Y.dtype.kind == "c" and X.dtype.kind != "c":
-            raise TypeError(
-                f"{self._name}.{method} returned complex values, but {self._name}.dtype is real; "
-                "declare a complex dtype, or return the real part"
-            )
+        if Y.dtype.kind == "c" and dtype.kind != "c":
+            if abs(Y.imag).max(initial=0) > 100 * np.finfo(Y.dtype).eps * abs(Y).max(initial=0):
+                raise TypeError(
+                    f"{self._name}.{method} returned complex values, but {self._name}.matvec is "
+                    "real; return the real part, or make each complex unknown two real ones"
+                )
+            Y = Y.real
         if not np.isfinite(Y).all() and np.isfinite(X).all():
             raise NumericalError(
                 f"a product with {self._name} gave NaN or infinity: {self._name}.{method} "
                 "returned it for a finite vector"
             )
-        return np.array(Y.reshape(shape), X.dtype, order="C")
+        return np.array(Y.reshape(shape), dtype, order="C")
 
 
 def _takes_blocks(source: Any, prefix: str) -> bool:

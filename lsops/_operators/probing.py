@@ -10,6 +10,7 @@ from .._compiled.vectors import norm
 from . import checks
 from .base import Operator
 from .convert import as_operator
+from .real_form import real_form
 
 
 class Probe(NamedTuple):
@@ -83,6 +84,7 @@ def gaussian(rng: np.random.Generator, shape: tuple[int, int], dtype: np.dtype[A
 
 def probe(A: Operator, rng: np.random.Generator) -> Probe:
     """Apply the operator and its adjoint to one random vector each."""
+    A = real_form(A)
     x, y = (gaussian(rng, (length, 1), A.dtype) for length in A.shape[::-1])
     Ax, Ahy = A.forward(x), A.backward(y)
     size = float(np.maximum(A.norms(Ax)[0], norm(Ahy)))

@@ -17,6 +17,7 @@ from .._sparse.rows import Rows
 from . import checks
 from .base import Operator, Sweep, accumulate
 from .block_sources import Source, source_of
+from .labels import stacked_labels
 from .storage import InBlocks, Storage
 
 _ENTRIES_PER_BLOCK = 4_000_000
@@ -66,7 +67,7 @@ class RowBlocks(Operator):
     ) -> None:
         self._sources = [source_of(block, i) for i, block in enumerate(_listed(blocks, count))]
         self._shapes: list[tuple[int, int]] = []
-        dtypes, norms, self._nnz = [], [], 0
+        dtypes, norms, labels, self._nnz = [], [], {}, 0
         for source, block in zip(self._sources, self._load_ahead(), strict=True):
             if self._shapes and block.shape[1] != self._shapes[0][1]:
                 n = self._shapes[0][1]
@@ -74,11 +75,12 @@ class RowBlocks(Operator):
                     f"{source.name} must have {n} columns like block 0, got shape {block.shape}"
                 )
             self._shapes.append(block.shape)
+            labels[source.name] = block._labels
             dtypes.append(block.dtype)
             norms.append(block.storage.frobenius or 0.0)
             self._nnz += block.storage.entry_count or 0
         self._cuts = [0, *itertools.accumulate(m for m, _ in self._shapes)]
-        self._norm = math.hypot(*norms)
+        self._norm, self._labels = math.hypot(*norms), stacked_labels(labels)
         # Mapping a file again costs as much as a product with it.
         if len(self._sources) <= _MOST_MAPS and 20 * self._nnz < memory.capacity() / 8:
             for source in self._sources:

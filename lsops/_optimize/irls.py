@@ -104,6 +104,8 @@ def irls(
         raise ValueError("tuning and scale must be positive")
     problem.require_one_column()
     problem.storage.team.require_alone(ValueError("irls does not take rows spread over ranks"))
+    if problem.is_in_pairs:
+        raise TypeError("irls does not take an operator from real unknowns to complex data")
     if loss == "l1" and problem.damp:
         raise ValueError("irls does not take damp with loss='l1'")
 

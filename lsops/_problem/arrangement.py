@@ -11,8 +11,11 @@ from .._compiled.vectors import column_norms, norm, reciprocal, unit_scale
 from .._errors import ContradictionError
 from .._operators import checks
 from .._operators.base import Operator
-from .._operators.convert import entries
+from .._operators.convert import as_matrix, entries, wrapped
+from .._operators.labels import Labels, aligned, joined, labels_of, labels_of_columns
 from .._sparse.rows import Rows
+from .missing import blanked
+from .sides import NO_AXES, Axes, if_each, read_b, with_c
 from .weights import Whitener
 
 
@@ -28,14 +31,22 @@ class Arrangement:
     dtype: np.dtype[Any]
     #: A power of two that brings the equations near unit size, so that no square overflows.
     unit: float = 1.0
+    axes: Axes = NO_AXES
 
     @classmethod
     def of(
-        cls, A: Rows, S: Whitener, weighted: Rows, damp: float, B: Rows, dtype: np.dtype[Any]
+        cls,
+        A: Rows,
+        S: Whitener,
+        weighted: Rows,
+        damp: float,
+        B: Rows,
+        dtype: np.dtype[Any],
+        axes: Axes = NO_AXES,
     ) -> "Arrangement":
         size = max(norm(weighted.data), damp)
         unit = 1.0 if 1e-30 < size < 1e30 else float(unit_scale(size))
-        return cls(A, S, weighted, damp, B, dtype, unit)
+        return cls(A, S, weighted, damp, B, dtype, unit, axes)
 
     def detached(self) -> "Arrangement":
         """Return a copy that the user cannot change."""
@@ -73,6 +84,27 @@ class Arrangement:
         """``T = [SA, damp·I]ᴴ``. The least-norm solution of ``Tᴴy = Sb`` begins with x."""
         return self.equations.adjoint.damped(self.unit * self.damp)
 
+    @property
+    def labels(self) -> Labels:
+        """Those of A stacked on B."""
+        rows, columns, constraints = self.axes
+        return Labels(joined([rows, constraints]) if self.B.m else rows, columns)
+
+    def read_b(self, b: Any, name: str = "b") -> Array:
+        """Check a right-hand side for the equations."""
+        block = read_b(b, self.A.m, self.S.ignored, name)
+        aligned("row", {"A": self.axes.rows, name: labels_of_columns(b, self.A.m).rows})
+        return block
+
+    def read_sides(self, b: Any, c: Any) -> Array:
+        """Check b and c, and stack them."""
+        sides = with_c(self.read_b(b), c, self.B.m)
+        if c is not None:
+            b, c = labels_of_columns(b, self.A.m), labels_of_columns(c, self.B.m)
+            aligned("constraint", {"B": self.axes.constraints, "c": c.rows})
+            aligned("column", {"b": b.columns, "c": if_each(c.columns)})
+        return sides
+
     def check_constraints(self, X: Array, sides: Array, rcond: float) -> None:
         """Raise if X breaks a constraint, which only a contradiction can make it do."""
         if not self.B.m:
@@ -97,26 +129,34 @@ class Arrangement:
         """Return the problem with more equations or more constraints."""
         new = entries(operator, "a factorization").copy()
         dtype = np.promote_types(self.dtype, checks.with_precision(operator.dtype, self.dtype))
+        (rows, columns, constraints), added = self.axes, operator._labels
+        columns = aligned("column", {"A": columns, "rows": added.columns})
         if exact:
-            return replace(self, B=Rows.stacked(self.B, new), dtype=dtype)
+            constraints = joined([constraints, added.rows]) if self.B.m else added.rows
+            axes = Axes(rows, columns, constraints)
+            return replace(self, B=Rows.stacked(self.B, new), dtype=dtype, axes=axes)
+        S, axes = self.S.extended(new.m), Axes(joined([rows, added.rows]), columns, constraints)
         A, weighted = Rows.stacked(self.A, new), Rows.stacked(self.weighted, new)
-        return replace(self, A=A, S=self.S.extended(new.m), weighted=weighted, dtype=dtype)
+        return replace(self, A=A, S=S, weighted=weighted, dtype=dtype, axes=axes)
 
-    def with_values(self, A: Operator) -> "Arrangement":
+    def with_values(self, A: Any) -> "Arrangement":
         """Return the problem for a matrix whose entries all lie in this one's pattern."""
+        old, matrix = self.A, as_matrix(A, "A", gaps=self.S.ignored is not None)
+        if (shape := tuple(matrix.shape)) != (old.m, old.n):
+            raise ValueError(f"refactor needs a matrix of shape {(old.m, old.n)}, got {shape}")
+        A = wrapped(blanked(matrix, self.S.ignored)[0], "A", labels_of(A))
+        aligned("row", {"the factored A": self.axes.rows, "A": A._labels.rows})
+        aligned("column", {"the factored A": self.axes.columns, "A": A._labels.columns})
         new, dtype = entries(A, "a factorization").copy(), A.dtype
-        old = self.A
-        if (new.m, new.n) != (old.m, old.n):
-            raise ValueError(
-                f"refactor needs a matrix of shape {(old.m, old.n)}, got {(new.m, new.n)}"
-            )
         if not (
             np.array_equal(new.indptr, old.indptr) and np.array_equal(new.indices, old.indices)
         ):
             new = _in_pattern(new, old)
         if self.B.m:
             dtype = np.promote_types(dtype, checks.with_precision(self.B.data.dtype, self.dtype))
-        return self.of(new, self.S, self.S.times(new), self.damp, self.B, self.S.promote(dtype))
+        return self.of(
+            new, self.S, self.S.times(new), self.damp, self.B, self.S.promote(dtype), self.axes
+        )
 
 
 def _in_pattern(new: Rows, old: Rows) -> Rows:

@@ -1,21 +1,26 @@
 """The reading of a user's problem, which every entry point shares."""
 
 import zlib
+from collections.abc import Iterator
 from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import Any
 
 import numpy as np
 
-from .._compiled.jit import Array
+from .._compiled.jit import Array, plain
 from .._operators import checks
 from .._operators.base import Operator
 from .._operators.composite import Product
-from .._operators.convert import as_operator, entries, materialized
+from .._operators.convert import as_matrix, as_operator, entries, materialized, team_of, wrapped
+from .._operators.labels import aligned, labels_of, labels_of_columns
+from .._operators.real_form import from_pairs, in_pairs, real_form
 from .._operators.sparse import SparseMatrix
 from .._operators.storage import Storage
 from .._sparse.rows import Rows
 from .arrangement import Arrangement
+from .missing import Unused, alike_columns, blanked, by_rows, incomplete_rows
+from .sides import NO_AXES, Axes, one_or_each, read_axes, read_b, with_c
 from .weights import Whitener, read_weights
 
 
@@ -37,6 +42,9 @@ class Problem:
     is_vector: bool = False  #: whether b was given as one
     x0: Array | None = None
     prior: Array | None = None  #: a right-hand side for the rows ``damp·I``, when iterating
+    axes: Axes = NO_AXES
+    unused: Unused | None = None
+    is_in_pairs: bool = False  #: whether each of the user's complex rows has become two real ones
 
     @property
     def storage(self) -> Storage:
@@ -53,10 +61,14 @@ class Problem:
         """SA, in double precision where it is stored."""
         A, S = self.A.in_precision(np.dtype(np.float64)), self.S
         if not S.is_matrix:
-            return (A if S.root is None else A.weighted(S.root)).held()
-        if not A.storage.has_matrix:
-            return Product(S, A).held()
-        return SparseMatrix(S.times(A.storage.matrix).to_scipy()).held()
+            A = A if S.root is None else A.weighted(S.root)
+        elif A.storage.has_matrix:
+            A = SparseMatrix(S.times(A.storage.matrix).to_scipy())
+        else:
+            A = Product(S, A)
+        A = A.held()
+        A._labels = self.A._labels
+        return A
 
     @cached_property
     def weighted_b(self) -> Array:
@@ -76,7 +88,12 @@ class Problem:
         if self.B is not None:
             B, dtype = entries(self.B, "a factorization"), np.promote_types(dtype, self.B.dtype)
         weighted = A if self.S.root is None else self.storage.matrix
-        return Arrangement.of(A, self.S, weighted, self.damp, B, dtype)
+        return Arrangement.of(A, self.S, weighted, self.damp, B, dtype, self.axes)
+
+    def homogeneous(self) -> "Problem":
+        """Return the problem with a single right-hand side, of zeros."""
+        b, c = (np.zeros((len(side), 1), side.dtype) for side in (self.b, self.c))
+        return replace(self, b=b, c=c)
 
     def reweighted(self, weights: Array, b: Array) -> "Problem":
         return replace(self, S=Whitener(len(weights), np.sqrt(weights)), b=b)
@@ -85,6 +102,38 @@ class Problem:
         """Return a result in the shape that b was given, and the solution's dtype."""
         values = block[:, 0] if self.is_vector else block
         return values.astype(self.dtype if dtype is None else dtype, copy=False)
+
+    def reported_residual(self, residual: Array, X: Array) -> Array:
+        """Return ``b − Ax`` for the user's own A and b, given it for these."""
+        dtype = self.dtype
+        if self.is_in_pairs:
+            residual, dtype = from_pairs(residual), np.promote_types(dtype, np.complex64)
+        if self.unused is None:
+            return self.shaped(residual, dtype)
+        with np.errstate(all="ignore"):
+            return self.shaped(residual + self.unused.residual(X), dtype)
+
+    def complete_cases(self) -> Iterator[tuple[list[int], "Problem"]]:
+        """Yield each set of b's columns that miss the same rows, and its problem without those."""
+        assert self.unused is not None
+        team, gaps = self.A.storage.team, np.isnan(self.unused.b)
+        gaps[self.unused.rows] = False  # these have no weight already
+        groups: dict[tuple[int, ...], list[int]] = {}
+        for j, key in enumerate(zip(*team.gathered(alike_columns(gaps)), strict=True)):
+            groups.setdefault(key, []).append(j)
+        for columns in groups.values():
+            with team.together():
+                S = self.S.without(np.repeat(gaps[:, columns[0]], 1 + self.is_in_pairs))
+            if not team.total(S.observations()):
+                raise ValueError(f"no row is complete, and has weight, in column {columns[0]} of b")
+            b, c, unused = (plain(Y[:, columns]) for Y in (self.b, self.c, self.unused.b))
+            x0 = self.x0 if self.x0 is None or self.x0.shape[1] == 1 else plain(self.x0[:, columns])
+            yield (
+                columns,
+                replace(self, S=S, b=b, c=c, x0=x0, unused=self.unused._replace(b=unused)),
+            )
+        if not groups:
+            yield [], self
 
     def require_one_column(self) -> None:
         if self.b.shape[1] != 1:
@@ -103,39 +152,86 @@ def read_problem(
     weights: Any = None,
     constraints: Any = None,
     x0: Any = None,
+    drops_missing: bool = False,
 ) -> Problem:
-    """Check the arguments, on every process. Without b, `constraints` is the matrix B alone."""
-    A = as_operator(A).held()
-    (m, n), team = A.shape, A.storage.team
+    """Check the arguments, on every process. Without b, `constraints` is the matrix B alone.
+
+    With `drops_missing`, the problem must be solved by its `complete_cases`.
+    """
+    team, labels, given_b = team_of(A), labels_of(A), b
 
     def agreement() -> list[str]:
         return [
             f"{sides.shape[1]} right-hand sides",
             f"damp={damp}",
-            f"{0 if B is None else B.shape[0]} constraints",
+            f"{p} constraints",
             "no weights" if weights is None else "weights",
-            "no x0" if x0 is None else f"x0 with checksum {zlib.crc32(x0)}",
+            "no x0" if start is None else f"x0 with checksum {zlib.crc32(start.tobytes())}",
+            f"missing={'drop' if drops_missing else 'raise'}",
         ]
 
     with team.together(agreement):
-        if b is NO_B:
-            B = _read_constraints(constraints, "constraints", n)
-            sides = np.empty((m + (0 if B is None else B.shape[0]), 0), A.dtype)
-        else:
-            B, c = (None, None) if constraints is None else _pair(constraints)
-            B = _read_constraints(B, "B", n)
-            sides = read_sides(b, m, c, 0 if B is None else B.shape[0])
-        S, damp = read_weights(weights, m), checks.nonnegative(damp, "damp")
+        matrix = as_matrix(A, "A", gaps=drops_missing or weights is not None)
+        (m, n), gaps, absent = map(int, matrix.shape), None, None
+        if drops_missing:
+            matrix, b = by_rows(matrix), checks.columns(b, "b", m, "rows of A", gaps=True)
+            gaps = np.isnan(b)
+            absent = incomplete_rows(matrix) | gaps.all(axis=1)
+        S, damp = read_weights(weights, m, absent), checks.nonnegative(damp, "damp")
+        matrix, unused_rows = blanked(matrix, S.ignored)
+        A = wrapped(matrix, "A", labels).held()
         if S.is_matrix and A.storage.is_dear:
             raise ValueError("weights for rows on disk or over ranks must be a vector")
+
+        given_B, c = (constraints, None) if b is NO_B or constraints is None else _pair(constraints)
+        B = _read_constraints(given_B, "constraints" if b is NO_B else "B", n)
+        p, unused = 0 if B is None else B.shape[0], None
+        if b is NO_B:
+            sides = np.empty((m + p, 0), A.dtype)
+        else:
+            used, unused = _used_part(b, S, gaps, unused_rows)
+            sides = with_c(used, c, p)
+        start = None
         if x0 is not None:
-            x0 = _one_or_each(checks.columns(x0, "x0", n, "columns of A"), "x0", sides.shape[1])
+            start = one_or_each(checks.columns(x0, "x0", n, "columns of A"), "x0", sides.shape[1])
+        axes = read_axes(labels, (m, n, p), given_b, weights, given_B, c, x0)
     dtypes = [part.dtype for part in (A, sides, S, B) if part is not None]
     dtype = np.result_type(*team.gathered(np.result_type(*dtypes)))
     sides = sides.astype(np.promote_types(dtype, np.float64), copy=False)
-    is_vector = sides.shape[1] == 1 and np.shape(b) != (m, 1)
-    return Problem(
-        A, sides[:m], damp, S, B if len(sides) > m else None, sides[m:], dtype, is_vector, x0
+    is_vector = sides.shape[1] == 1 and np.shape(given_b) != (m, 1)
+    parts = A, sides[:m], damp, S, B if p else None, sides[m:], dtype, is_vector, start
+    problem = Problem(*parts, axes=axes, unused=unused)
+    return _over_the_reals(problem) if A._has_real_unknowns else problem
+
+
+def _used_part(
+    b: Any, S: Whitener, gaps: Array | None, unused_rows: Any
+) -> tuple[Array, Unused | None]:
+    """Return b with zeros where it takes no part in the fit, and what was taken out."""
+    m = S.shape[0]
+    if S.ignored is None and gaps is None:
+        return read_b(b, m, None), None
+    ignored = np.zeros(m, bool) if S.ignored is None else S.ignored
+    b = checks.columns(b, "b", m, "rows of A", gaps=True)
+    used = read_b(b, m, ignored if gaps is None else gaps | ignored[:, None])
+    return used, Unused(b - used, np.flatnonzero(ignored), unused_rows)
+
+
+def _over_the_reals(problem: Problem) -> Problem:
+    """Return the real problem, of twice the rows, for real unknowns and complex data."""
+    B, c, x0 = problem.B, problem.c, problem.x0
+    is_complex = B is not None and B.dtype.kind == "c"
+    if is_complex or c.imag.any() or (x0 is not None and x0.imag.any()):
+        raise TypeError("the unknowns are real, as A.rmatvec is, so x0, B and c must be real too")
+    return replace(
+        problem,
+        A=real_form(problem.A).held(),
+        b=in_pairs(problem.b),
+        S=problem.S.in_pairs(),
+        c=plain(c.real),
+        dtype=np.finfo(problem.dtype).dtype,
+        x0=None if x0 is None else plain(x0.real),
+        is_in_pairs=True,
     )
 
 
@@ -152,26 +248,16 @@ def _read_constraints(B: Any, name: str, n: int) -> Operator | None:
     return (B if B.storage.has_entries else materialized(B)).held()
 
 
-def read_like(matrix: Any, name: str, n: int) -> Operator:
-    """Read a further matrix, which must have the n columns of A."""
+def read_like(matrix: Any, name: str, n: int, columns: Any = None) -> Operator:
+    """Read a further matrix, which must have the n columns of A, and their labels."""
     operator = as_operator(matrix, name)
     if operator.shape[1] != n:
         raise ValueError(f"{name} must have {n} columns like A, got shape {operator.shape}")
+    aligned("column", {"A": columns, name: operator._labels.columns})
     return operator
 
 
-def read_sides(b: Any, m: int, c: Any = None, p: int = 0) -> Array:
-    """Check b against m equations and c against p constraints, and stack them."""
-    b = checks.columns(b, "b", m, "rows of A")
-    if c is None:
-        if p:
-            raise ValueError(f"there are {p} constraints Bx = c, so c must be given")
-        return b
-    c = _one_or_each(checks.columns(c, "c", p, "constraints"), "c", b.shape[1])
-    return np.concatenate([b, np.broadcast_to(c, (p, b.shape[1]))])
-
-
-def _one_or_each(block: Array, name: str, k: int) -> Array:
-    if block.shape[1] not in (1, k):
-        raise ValueError(f"{name} must have 1 column or {k} like b, got shape {block.shape}")
-    return block
+def require_by_unknown(A: Any, values: Any, name: str) -> None:
+    """Refuse an argument with a row for each unknown, if it labels them otherwise than A does."""
+    if (columns := labels_of(A).columns) is not None:
+        aligned("unknown", {"A": columns, name: labels_of_columns(values, len(columns)).rows})

@@ -15,7 +15,7 @@ class StandardForm(Operator):
     """``(I − QQᴴ)AL⁺``, where Q spans what A makes of the null space of L, which is not damped."""
 
     def __init__(self, A: Operator, L: Any) -> None:
-        L = read_like(L, "L", A.shape[1])
+        L = read_like(L, "L", A.shape[1], A._labels.columns)
         A.storage.team.require_alone(TypeError("L is not supported for rows spread over ranks"))
         if not L.storage.has_entries and L.shape[0] * L.shape[1] <= 25_000_000:
             L = materialized(L)

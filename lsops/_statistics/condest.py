@@ -14,7 +14,6 @@ from .._lstsq.strategy import Strategy
 from .._operators import checks
 from .._operators.base import Operator
 from .._operators.composite import with_damping
-from .._operators.convert import as_operator
 from .._operators.probing import gaussian, require_adjoint
 from .._problem.problem import read_problem
 
@@ -57,14 +56,14 @@ def condest(
     Condition(100, sigma_max=100, sigma_min=1)
     """
     checks.choice(method, "method", dict.fromkeys(("auto", "factor", "iterative")))
-    A, rng, iter_lim = as_operator(A), checks.generator(rng), checks.count(iter_lim, "iter_lim")
+    rng, iter_lim = checks.generator(rng), checks.count(iter_lim, "iter_lim")
     with threads.using(workers):
-        problem = read_problem(A, np.zeros(A.shape[0], A.dtype), damp=damp)
+        problem = read_problem(A, damp=damp).homogeneous()
         strategy = Strategy(problem, 1e-8, True, rng)
         if method == "factor" or (method == "auto" and strategy.can_afford_factor(5 * iter_lim)):
             return strategy.factorization().cond()
-        require_adjoint(A)
-        K = with_damping(A, problem.damp)
+        require_adjoint(problem.A)
+        K = with_damping(problem.A, problem.damp)
         return _bidiagonal(K.H if problem.is_wide and not problem.damp else K, iter_lim, rng)
 
 

@@ -11,7 +11,6 @@ from .._compiled.jit import Array
 from .._errors import NumericalError
 from .._lstsq.strategy import Strategy
 from .._operators import checks
-from .._operators.convert import as_operator
 from .._operators.probing import gaussian
 from .._problem.problem import Problem, read_problem
 
@@ -96,9 +95,8 @@ def variances(
     checks.choice(method, "method", dict.fromkeys(("auto", "exact", "random")))
     if (samples := checks.count(samples, "samples")) < 1:
         raise ValueError("samples must be at least 1")
-    A = as_operator(A)
     with threads.using(workers):
-        problem = read_problem(A, np.zeros(A.shape[0], A.dtype), damp=damp, weights=weights)
+        problem = read_problem(A, damp=damp, weights=weights)
         roots, freedom, _ = deviations(problem, checks.generator(rng), None, method, samples)
     with np.errstate(over="ignore"):
         values = (roots**2).astype(np.finfo(problem.dtype).dtype)
@@ -115,7 +113,7 @@ def deviations(
     samples: int = _SAMPLES,
 ) -> tuple[Array, int | None, int | None]:
     """Return the roots of the variances, their degrees of freedom if sampled, and the rank."""
-    blank = replace(problem, b=0 * problem.b[:, :1], c=0 * problem.c[:, :1])
+    blank = problem.homogeneous()
     strategy = Strategy(blank, 1e-8, True, rng, memory=memory)
     if method == "exact" or (method == "auto" and strategy.can_afford_factor(_AFFORDABLE)):
         F = strategy.factorization()

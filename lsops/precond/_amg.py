@@ -12,7 +12,7 @@ from .._compiled.lanes import bind, load, store
 from .._compiled.vectors import reciprocal, scale_rows
 from .._operators import checks
 from .._operators.gram import scaled_gram
-from .._problem.problem import read_problem
+from .._problem.problem import read_problem, require_by_unknown
 from .._sparse.products import add_row, row_product
 from .._sparse.rows import Rows
 from .._symbolic.graph import Graph
@@ -59,6 +59,7 @@ def amg(A: Any, *, damp: float = 0.0, near_null: Any = None) -> NormalPreconditi
         candidates = _cancelling_signs(gram)[:, None]
     else:
         candidates = checks.columns(near_null, "near_null", n, "columns of A")
+        require_by_unknown(A, near_null, "near_null")
         if not candidates.any(axis=0).all() or (candidates.dtype.kind == "c" != gram.dtype.kind):
             raise ValueError("near_null must hold nonzero vectors, which are real if A is")
     candidates = (candidates * (scale.min(initial=1) / scale)[:, None]).astype(gram.dtype)

@@ -139,6 +139,7 @@ class _Adopted(AnyPreconditioner):
         matrix_free = not self._operator.storage.has_entries
         nnz = getattr(source, "nnz", 0 if matrix_free else n * n)
         super().__init__(self._operator.dtype, n, nnz, f"from {type(source).__name__}")
+        self._labels = self._operator._labels
 
     def forward(self, X: Array) -> Array:
         return self._operator.forward(X).astype(X.dtype, copy=False)

@@ -12,7 +12,7 @@ from .._operators.composite import Product, with_damping
 from .._operators.convert import NeedsEntriesError
 from .._operators.probing import adjoint_tolerance, not_adjoint, probe
 from .._operators.storage import InMemory, Storage
-from .._problem.problem import read_problem
+from .._problem.problem import read_problem, require_by_unknown
 from .._sparse.rows import Rows
 from ._base import BUILDERS, AdoptedInverse, AnyPreconditioner, NormalPreconditioner, Preconditioner
 from ._diagonal import Diagonal
@@ -53,6 +53,7 @@ def read_preconditioner(M: Any, source: Any, A: Operator, damp: float) -> Any:
     stages = _flatten(M)
     if not stages:
         return Diagonal(np.ones(A.shape[1]), A.dtype)
+    require_by_unknown(source, stages[0], "M")
     P = _stage(stages[0], A if isinstance(stages[0], str) else source, A.shape[1], damp)
     for stage in stages[1:]:
         if isinstance(P, NormalPreconditioner):
