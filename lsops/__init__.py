@@ -17,6 +17,7 @@ from ._operators.row_blocks import RowBlocks
 from ._optimize.irls import RobustFit, irls
 from ._regularize.regularize import Regularized, regularize
 from ._statistics.condest import condest
+from ._statistics.covariance import covariance
 from ._statistics.variances import Variances, variances
 
 __version__ = "0.1.0"
@@ -34,6 +35,7 @@ __all__ = [
     "check_adjoint",
     "compare",
     "condest",
+    "covariance",
     "damped",
     "gallery",
     "irls",
