@@ -4,7 +4,7 @@ import math
 import warnings
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager, nullcontext
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 from typing import Any
 
 import numpy as np
@@ -15,10 +15,13 @@ from ._compiled.vectors import column_norms
 from ._errors import ConvergenceWarning
 from ._lstsq.answer import Answer
 from ._lstsq.strategy import METHOD_NAMES, Strategy
+from ._lstsq.warm import solve_warm
 from ._operators import checks
 from ._operators.convert import team_of
 from ._operators.probing import probe
+from ._optimize.bounds.route import bounded_errors, solve_bounded
 from ._problem.problem import Problem, read_problem
+from ._problem.region import Region, equalities, read_region
 from ._statistics.standard_errors import standard_errors
 from .precond._chain import describe_stages
 
@@ -51,6 +54,9 @@ class LstsqResult:
         The verdict, with the cause of a failure.
     steps : tuple of str
         What was tried, and why.
+    active : ndarray of int8
+        Shaped like x: −1 where an unknown equals its lower bound, else 1 where it equals its
+        upper bound, else 0.
     """
 
     x: Array
@@ -64,6 +70,7 @@ class LstsqResult:
     se: Array | None
     message: str
     steps: tuple[str, ...]
+    active: Array = field(default_factory=lambda: np.empty(0, np.int8), kw_only=True)
 
     def __repr__(self) -> str:
         rank = "" if self.rank is None else f", rank {self.rank}"
@@ -81,7 +88,9 @@ def lstsq(
     *,
     damp: float = 0.0,
     weights: Any = None,
-    constraints: tuple[Any, Any] | None = None,
+    constraints: Any = None,
+    bounds: Any = None,
+    x0: Any = None,
     missing: str = "raise",
     method: str = "auto",
     M: Any = None,
@@ -104,9 +113,15 @@ def lstsq(
     damp : float, optional
     weights : array_like of shape (m,), or matrix of shape (m, m), optional
         Minimise ``Σ wᵢ|rᵢ|²`` for non-negative w, or ``rᴴWr`` for a Hermitian positive definite W.
-    constraints : (B, c), optional
+    constraints : (B, c), or scipy.optimize.LinearConstraint, or a list of those, optional
         Require ``Bx = c``. Redundant rows are accepted, and contradictory ones raise. A number
-        stands for all of c.
+        stands for all of c. A `LinearConstraint` may hold inequalities.
+    bounds : (lower, upper) or scipy.optimize.Bounds, optional
+        Require ``lower ≤ x ≤ upper``, exactly. Each is a number or has shape (n,); they may be
+        infinite or equal. The data must be real.
+    x0 : array_like, shape (n,) or (n, k), optional
+        A guess to start from, along with the bounds that it lies on. It does not change the
+        problem, even with `damp`.
     missing : {"raise", "drop"}, optional
         ``"drop"`` leaves out each row in which A, b or the weights are NaN or masked, separately
         for each column of b. A row of zero weight may hold anything in either case.
@@ -123,6 +138,7 @@ def lstsq(
         the condition number times that. A factorization gives full accuracy regardless.
     se : bool, optional
         Also compute standard errors, as ``s·sqrt(variances)`` with s from the residual.
+        Active bounds are taken as given, and their unknowns get NaN.
     rcond : float, optional
         For a factorization, the singular values to count as zero; see `pinv`.
     memory : float, optional
@@ -159,17 +175,21 @@ def lstsq(
     with team_of(A).together(agreement):
         checks.choice(method, "method", METHOD_NAMES)
         drops_missing = checks.choice(missing, "missing", {"raise": False, "drop": True})
+        pair = equalities(constraints)
         rtol = checks.fraction(rtol, "rtol")
         memory = None if memory is None else checks.nonnegative(memory, "memory", infinite=True)
     with threads.using(workers), _progress_bar() if progress else nullcontext(None) as tick:
         problem = read_problem(
-            A, b, damp=damp, weights=weights, constraints=constraints, drops_missing=drops_missing
+            A, b, damp=damp, weights=weights, constraints=pair, x0=x0, drops_missing=drops_missing
         )
         seed = None if rng is None else checks.generator(rng)
 
         def fit(problem: Problem) -> LstsqResult:
+            region = read_region(problem, bounds, constraints)
+            if region is not None and not region.fits(problem.dtype):
+                problem = replace(problem, dtype=np.dtype(float))
             strategy = Strategy(problem, rtol, bool(min_norm), seed, rcond, memory, tick)
-            return _fit(strategy, method, M, bool(se))
+            return _fit(strategy, region, method, M, bool(se))
 
         if drops_missing:
             result = _merged([(columns, fit(case)) for columns, case in problem.complete_cases()])
@@ -182,11 +202,18 @@ def lstsq(
     return result
 
 
-def _fit(strategy: Strategy, method: str, M: Any, se: bool) -> LstsqResult:
+def _fit(strategy: Strategy, region: Region | None, method: str, M: Any, se: bool) -> LstsqResult:
     problem = strategy.problem
-    answer = strategy.solve(method, M, wants_factor=se)
-    residual = problem.b - problem.A.forward(answer.x)
-    errors = standard_errors(strategy, answer, residual) if se else None
+    if region is None:
+        answer = solve_warm(strategy, method, M, wants_factor=se)
+        residual = problem.b - problem.A.forward(answer.x)
+        errors = standard_errors(strategy, answer, residual) if se else None
+        active = np.zeros(answer.x.shape, np.int8)
+    else:
+        answer = bounded = solve_bounded(strategy, region, method, M)
+        residual = problem.b - problem.A.forward(answer.x)
+        errors = bounded_errors(strategy, region, bounded, residual) if se else None
+        active = bounded.sides[: len(answer.x)]
     return LstsqResult(
         x=problem.shaped(answer.x),
         residual=problem.reported_residual(residual, answer.x),
@@ -199,6 +226,7 @@ def _fit(strategy: Strategy, method: str, M: Any, se: bool) -> LstsqResult:
         se=None if errors is None else problem.shaped(errors, np.finfo(problem.dtype).dtype),
         message=f"not converged: {answer.doubt}" if answer.doubt else "converged",
         steps=tuple(strategy.log),
+        active=problem.shaped(active, np.int8),
     )
 
 
@@ -218,6 +246,7 @@ def _merged(fits: list[tuple[list[int], LstsqResult]]) -> LstsqResult:
         worst,
         x=block("x"),
         residual=block("residual"),
+        active=block("active"),
         se=None if worst.se is None else block("se"),
         backward_error=max(result.backward_error for result in results),
         rank=min(ranks) if len(ranks) == len(results) else None,

@@ -1,0 +1,51 @@
+"""The choice among minimisers. They all have one fit, and hold the limits that pull."""
+
+from dataclasses import replace
+
+import numpy as np
+
+from ..._operators.columns import columns_of
+from ..._operators.composite import with_damping
+from .exact import HeldRows
+from .model import Model, Point
+from .search import pivot
+from .solver import Solver
+
+_DAMP = 1e-5  # times the shortest column: enough to be felt, and too little to change the face
+
+
+def least_norm(solver: Solver, model: Model, point: Point) -> Point:
+    """Return the minimiser of least norm, given any."""
+    undecided, n = model.undecided(point), model.n
+    is_regular = point.rank == np.count_nonzero(point.side[:n] == 0)
+    if point.is_unique or not undecided[:n].any():
+        return point
+    if is_regular and not point.side[undecided].any():
+        return point
+
+    # First without the undecided limits, in the hope that none is in the way.
+    side = point.side * ~undecided
+    held = HeldRows(model, side, np.ones(n))
+    face, own = columns_of(model.K, held.free, held.scale), point.x[held.free]
+    answer, error = solver.exact.solve(face, face.forward(own[:, None])[:, 0], held, own)
+    if answer.rank == own.size:
+        return point
+    shortest = replace(point, x=point.x.copy(), side=side, rank=answer.rank)
+    shortest.x[held.free], shortest.error = answer.x[:, 0], point.error + error
+    if not answer.doubt and not model.crossed(shortest).any():
+        return shortest
+    if not solver.exact.is_direct:
+        solver.tally.note("x is one of many minimisers, and the least would need a factorization")
+        return point
+
+    solver.tally.note("a slightly damped problem, to find the minimiser of least norm")
+    damp = _DAMP * float(model.norms[held.free].min())
+    K = with_damping(model.K, damp).held()
+    b = np.concatenate([model.b - model.residual(point.x), np.zeros(n)])
+    ends = (np.where(undecided, end, model.ends(side)) for end in (model.lower, model.upper))
+    damped = Model(K, model.norms, b, model.B, *ends)
+    near = solver.for_matrix(K).minimise(damped)
+    # Only exact steps keep out of the null space.
+    found = pivot(solver.exact, model, model.touching(near.x), 0.0, 2)[0]
+    found = found or solver.minimise(model, near.x)
+    return found if found.error <= solver.rtol else point

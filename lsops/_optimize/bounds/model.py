@@ -1,0 +1,148 @@
+"""One bounded problem, and the optimality conditions by which a point is judged.
+
+The *limits* are the n bounds followed by the p rows of the constraints. A *face* holds some of
+them at their lower or upper ends, as told by a `side` of −1 or 1 for each; the rest have 0.
+"""
+
+from dataclasses import dataclass
+from functools import cached_property
+from typing import NamedTuple
+
+import numpy as np
+
+from ..._compiled.jit import Array, kernel
+from ..._compiled.loops import span
+from ..._compiled.vectors import EPS, norm
+from ..._operators.base import Operator
+from ..._operators.composite import residual_sweep
+from ..._sparse.rows import Rows
+
+_ROUNDING = 4 * EPS
+
+
+class Guess(NamedTuple):
+    """A place to start from."""
+
+    x: Array
+    side: Array
+    pull: Array | None = None  #: multipliers, to choose by where they are not unique
+
+
+@dataclass
+class Point:
+    """The minimiser on a face, which may break the limits that the face does not hold."""
+
+    x: Array
+    side: Array
+    pull: Array  #: the multiplier of each limit; it is positive where a lower end is needed
+    noise: Array  #: the rounding in those
+    moved: float  #: the change in the fit that the step here made
+    error: float  #: an estimate of the error in the fit
+    doubt: str = ""
+    rank: int | None = None  #: of the free columns with the rows that are held, where known
+    is_unique: bool = False  #: whether it is known to be the only minimiser in the region
+
+    def guess(self) -> Guess:
+        return Guess(self.x, self.side, self.pull)
+
+
+@dataclass(frozen=True)
+class Model:
+    """``min ‖Kx − b‖`` for ``lower ≤ [x; Bx] ≤ upper``, scaled so that the data have size 1."""
+
+    K: Operator
+    norms: Array  #: of the columns, and positive
+    b: Array
+    B: Rows  #: its rows have length 1 in the units that give K unit columns
+    lower: Array
+    upper: Array
+
+    @property
+    def n(self) -> int:
+        return self.norms.size
+
+    @cached_property
+    def pinned(self) -> Array:
+        """A mask of the limits whose ends are equal, and which every face holds."""
+        return self.lower == self.upper
+
+    @cached_property
+    def units(self) -> Array:
+        """The change in the fit for a unit change of each limited value."""
+        return np.concatenate([self.norms, np.ones(self.B.m)])
+
+    def values(self, x: Array) -> Array:
+        """Return the quantities that are limited."""
+        return np.concatenate([x, self.B.dot(x[:, None])[:, 0]]) if self.B.m else x
+
+    def terms(self, x: Array) -> Array:
+        """Return the size of the terms that each row of the constraints adds up."""
+        return self.B.magnitudes().dot(abs(x)[:, None])[:, 0]
+
+    def ends(self, side: Array) -> Array:
+        return np.where(side > 0, self.upper, self.lower)
+
+    def clipped(self, x: Array) -> Array:
+        return np.minimum(np.maximum(x, self.lower[: self.n]), self.upper[: self.n])
+
+    def placed(self, x: Array, side: Array) -> Array:
+        """Return x with the unknowns that the face holds on their bounds."""
+        return np.where(side[: self.n] == 0, x, self.ends(side)[: self.n])
+
+    def touching(self, x: Array) -> Guess:
+        """Return x, brought within its bounds, and the face of the limits that it reaches."""
+        values = self.values(x := self.clipped(x))
+        margin = np.concatenate([np.zeros(self.n), 1e-11 * self.terms(x)]) if self.B.m else 0.0
+        is_low, is_high = values <= self.lower + margin, values >= self.upper - margin
+        return Guess(x, np.where(is_low | self.pinned, -1, is_high).astype(np.int8))
+
+    def residual(self, x: Array) -> Array:
+        return self.b - self.K.forward(x[:, None])[:, 0]
+
+    def length(self, residual: Array) -> float:
+        return float(self.K.norms(residual[:, None])[0])
+
+    def evaluate(self, x: Array) -> tuple[Array, Array, Array]:
+        """Return the residual, the gradient of half its square, and the rounding in that."""
+        residual = self.b.copy()
+        if self.K.storage.has_matrix:
+            gradient, sizes = np.zeros((2, self.n))
+            _evaluate(self.K.storage.matrix, x, residual, gradient, sizes)
+            return residual, gradient, _ROUNDING * sizes
+        gradient = -residual_sweep(self.K, x[:, None], residual[:, None])[:, 0]
+        return residual, gradient, _ROUNDING * (1 + norm(self.norms * x)) * self.norms
+
+    def margins(self, point: Point) -> Array:
+        """Return the distances by which rounding alone could have moved the limited values."""
+        margins = point.noise[: self.n] / self.norms / self.norms
+        if not self.B.m:
+            return margins
+        return np.concatenate([margins, self.terms(margins + _ROUNDING * abs(point.x))])
+
+    def crossed(self, point: Point) -> Array:
+        """Return the side on which the point breaks each limit, or 0."""
+        values, margins = self.values(point.x), self.margins(point)
+        is_high, is_low = values - margins > self.upper, values + margins < self.lower
+        return (is_high.view(np.int8) - is_low.view(np.int8)) * (point.side == 0)
+
+    def needless(self, point: Point, *, faintly: bool = False) -> Array:
+        """Return a mask of the limits that hold the point back from the inside of the region."""
+        return (point.side * point.pull > (0 if faintly else point.noise)) & ~self.pinned
+
+    def undecided(self, point: Point) -> Array:
+        """Return a mask of the limits that another minimiser might leave."""
+        is_weak = -point.side * point.pull <= 100 * (point.noise + point.error * self.units)
+        return ((point.side == 0) | is_weak) & ~self.pinned
+
+
+@kernel
+def _evaluate(K: Rows, x: Array, residual: Array, gradient: Array, sizes: Array) -> None:
+    for i in range(residual.size):
+        misfit, size = residual[i], abs(residual[i])
+        for p in span(K.indptr[i], K.indptr[i + 1]):
+            term = K.data[p] * x[K.indices[p]]
+            misfit, size = misfit - term, size + abs(term)
+        residual[i] = misfit
+        for p in span(K.indptr[i], K.indptr[i + 1]):
+            gradient[K.indices[p]] -= K.data[p] * misfit
+            sizes[K.indices[p]] += abs(K.data[p]) * size

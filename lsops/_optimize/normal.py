@@ -1,0 +1,247 @@
+"""One normal matrix and one ordering, for many Cholesky factorizations.
+
+Each factorization is of some of the unknowns, with something added to the diagonal. Matrices are
+held with unit columns, to which the shifts refer; vectors come and go in the caller's units.
+"""
+
+from collections.abc import Callable
+from dataclasses import dataclass, replace
+from typing import Any
+
+import numpy as np
+from scipy.linalg import lapack
+
+from .._compiled import blas
+from .._compiled.jit import Array, kernel, plain
+from .._compiled.loops import span
+from .._compiled.vectors import EPS, noise, norm, reciprocal
+from .._factor.cholesky.dense import suits_dense
+from .._factor.cholesky.supernodal import CholeskyPlan
+from .._factor.plans import Plans
+from .._factor.triangular.factor import Factor
+from .._lstsq.strategy import Strategy
+from .._operators.base import Operator
+from .._operators.composite import with_damping
+from .._problem.problem import Problem
+from .._problem.weights import Whitener
+from .._sparse.rows import Rows
+from .._symbolic.dense_rows import dense_rows
+from .._symbolic.graph import Graph
+from .._symbolic.tree import elimination_tree
+
+# The flops that take as long as the analysis of one edge, and of one unknown.
+_FLOPS_PER_EDGE, _FLOPS_PER_UNKNOWN = 100, 2000
+_CHUNK = 2_000_000  # entries
+_FEW_COLUMNS = 100
+_TRIFLE = 5e6  # entries multiplied, in a time too short to plan for
+_OVER = 1.5  # the over-relaxation
+
+
+@dataclass(frozen=True)
+class Inverse:
+    """The inverse for the free unknowns. It gives zero for the others."""
+
+    solve_scaled: Callable[[Array], Array]
+    scale: Array
+    is_singular: bool  #: whether a pivot was lost in rounding, which leaves `solve` of no use
+
+    def solve(self, gradient: Array) -> Array:
+        return self.scale * self.solve_scaled(self.scale * gradient)
+
+    def least_eigenvalue(self) -> float:
+        """Bound it from above, by two steps of inverse iteration."""
+        if self.is_singular:
+            return 0.0
+        first = self.solve_scaled(noise(self.scale.size, 1, float)[:, 0])
+        return 1 / norm(self.solve_scaled(first / size)) if (size := norm(first)) else 1.0
+
+
+class NormalMatrix:
+    """AᵀA for a real A."""
+
+    norms: Array
+    scale: Array  #: their reciprocals
+
+    def factor(self, free: Array, shift: Array | float) -> Inverse:
+        """Factor the rows and columns in the mask `free`, with `shift` added to the diagonal."""
+        raise NotImplementedError
+
+    def dot(self, x: Array) -> Array:
+        raise NotImplementedError
+
+    def relax(self, x: Array, gradient: Array, lower: Array, upper: Array, sweeps: int) -> None:
+        """Overwrite x and its gradient by projected over-relaxation, all in scaled units."""
+        raise NotImplementedError
+
+
+def is_affordable(A: Operator, settings: Strategy, iterations: float) -> bool:
+    """Say whether factoring AᵀA costs less than so many iterations, or too little to matter."""
+    (m, n), storage = A.shape, A.storage
+    if not storage.has_matrix or n <= _FEW_COLUMNS:
+        return storage.has_matrix
+    tall = with_damping(A, float(m < n)).held()  # or the price would be that of AAᵀ
+    strategy = replace(settings, problem=bare_problem(tall, np.zeros(tall.shape[0])))
+    return strategy.can_afford_factor(iterations + _TRIFLE / (storage.matrix.data.size + 10_000))
+
+
+def bare_problem(A: Operator, b: Array, B: Operator | None = None, c: Any = None) -> Problem:
+    """Return the problem for real parts that need no checking."""
+    c = np.empty(0) if c is None else c
+    return Problem(A, b[:, None], 0.0, Whitener(b.size), B, c[:, None], np.dtype(float))
+
+
+def normal_matrix(A: Rows, plans: Plans) -> NormalMatrix | None:
+    """Form AᵀA, unless a few dense rows would fill it."""
+    if suits_dense(A) or 0 < A.n <= _FEW_COLUMNS:
+        return _Dense(A)
+    return None if dense_rows(A).any() else _Sparse(A, plans)
+
+
+class _Dense(NormalMatrix):
+    def __init__(self, A: Rows) -> None:
+        self.norms, self.scale = A.column_norms, reciprocal(A.column_norms)
+        self._gram, rows = np.zeros((A.n, A.n)), max(_CHUNK // A.n, 64)
+        if A.m * A.n > 8 * A.data.size + 10_000:
+            scaled = A.scaled(self.scale).to_scipy()
+            self._gram += (scaled.T @ scaled).toarray()
+            return
+        with blas.suited_to(A.m * A.n**2):
+            for first in range(0, A.m, rows):
+                block = A.slice(first, min(first + rows, A.m)).dense() * self.scale
+                self._gram += block.T @ block
+
+    def factor(self, free: Array, shift: Array | float) -> Inverse:
+        (kept,) = free.nonzero()
+        if not kept.size:
+            return Inverse(np.zeros_like, self.scale, False)
+        block = self._gram[kept][:, kept]
+        block.flat[:: kept.size + 1] += shift[kept] if isinstance(shift, np.ndarray) else shift
+        with blas.suited_to(kept.size**3 / 3):
+            R, failed = lapack.dpotrf(block.T, overwrite_a=True, clean=False)
+
+        def solve(gradient: Array) -> Array:
+            x = np.zeros(free.size)
+            x[kept] = lapack.dpotrs(R, gradient[kept])[0]
+            return x
+
+        return Inverse(solve, self.scale, failed or R.diagonal().min() ** 2 < 20 * EPS * kept.size)
+
+    def dot(self, x: Array) -> Array:
+        return self.norms * (self._gram @ (self.norms * x))
+
+    def relax(self, x: Array, gradient: Array, lower: Array, upper: Array, sweeps: int) -> None:
+        _relax_dense(self._gram, x, gradient, lower, upper, sweeps)
+
+
+class _Sparse(NormalMatrix):
+    """Unknowns are left out by never pivoting on them, or where it pays, from the plan itself."""
+
+    def __init__(self, A: Rows, plans: Plans) -> None:
+        self.norms, self._gram = plans.gram(A)
+        self.scale, self._A, self._plans = reciprocal(self.norms), A, plans
+        self._tree = plans.provisional(A, self._gram)
+        self._whole: CholeskyPlan | None = None
+        self._part: tuple[Array, Graph, CholeskyPlan] | None = None
+
+    def factor(self, free: Array, shift: Array | float) -> Inverse:
+        if not free.any():
+            return Inverse(np.zeros_like, self.scale, False)
+        planned, gram, plan = self._plan(free)
+        kept = slice(None) if gram is self._gram else np.flatnonzero(planned)
+        is_free, order = free[kept], plan.tree.order
+        diagonal = (self._gram.diagonal + shift)[kept]
+        negligible = np.where(is_free[order], 20 * EPS * plan.tree.sizes, np.inf)
+        R, dependent = plan.factor(gram._replace(diagonal=diagonal), negligible)
+        factor = Factor(R, order, np.ones(order.size), dependent, plan.tree.nnz)
+
+        def solve(gradient: Array) -> Array:
+            x, half = np.zeros(free.size), factor.solve_adjoint(gradient[kept, None])
+            x[kept] = factor.solve(factor.independent(half))[:, 0]
+            return x
+
+        return Inverse(solve, self.scale, factor.rank < int(np.count_nonzero(is_free)))
+
+    def _plan(self, free: Array) -> tuple[Array, Graph, CholeskyPlan]:
+        tree, gram, share = self._tree, self._gram, np.count_nonzero(free) / free.size
+        analysis = _FLOPS_PER_EDGE * gram.indices.size + _FLOPS_PER_UNKNOWN * free.size
+        if tree.flops * (1 - share**2) < analysis:
+            if self._whole is None:
+                self._whole = self._plans.cholesky(self._A, gram, np.empty(0, np.int32))
+            return free, gram, self._whole
+        if self._part is None or (free > self._part[0]).any():
+            self._part = None  # so that there are never two
+            number = np.cumsum(free, dtype=np.uint32) - free
+            part = _subgraph(gram, free, number)
+            order = number[tree.order[free[tree.order]]].view(np.int32)
+            self._part = free.copy(), part, CholeskyPlan(elimination_tree(part, order), 8)
+        return self._part
+
+    def dot(self, x: Array) -> Array:
+        gram, scaled = self._gram, self.norms * x
+        product = gram.diagonal * scaled
+        _add_columns(gram, scaled, product)
+        return self.norms * product
+
+    def relax(self, x: Array, gradient: Array, lower: Array, upper: Array, sweeps: int) -> None:
+        _relax_sparse(self._gram, x, gradient, lower, upper, sweeps)
+
+
+def _subgraph(gram: Graph, kept: Array, number: Array) -> Graph:
+    n, room = int(np.count_nonzero(kept)), int(np.diff(gram.indptr)[kept].sum()) + 1
+    indptr, middle = np.zeros(n + 1, np.int64), np.empty(n, np.int64)
+    part = Graph(indptr, middle, np.empty(room, np.uint32), np.empty(room), gram.diagonal[kept])
+    _copy_edges(gram, plain(kept), number, part)
+    return part._replace(indices=part.indices[: indptr[n]], values=part.values[: indptr[n]])
+
+
+@kernel
+def _copy_edges(gram: Graph, kept: Array, number: Array, part: Graph) -> None:
+    end = np.uint64(0)
+    for j in range(kept.size):
+        if not kept[j]:
+            continue
+        part.middle[number[j]] = end
+        for p in span(gram.indptr[j], gram.indptr[j + 1]):  # always written, to spare a branch
+            k = gram.indices[p]
+            part.indices[end], part.values[end] = number[k], gram.values[p]
+            end += np.uint64(kept[k])
+            part.middle[number[j]] += kept[k] & (k < j)
+        part.indptr[number[j] + 1] = end
+
+
+@kernel
+def _add_columns(gram: Graph, x: Array, total: Array) -> None:
+    for j in range(x.size):
+        weight = x[j]
+        if weight != 0:
+            for p in span(gram.indptr[j], gram.indptr[j + 1]):
+                total[gram.indices[p]] += weight * gram.values[p]
+
+
+@kernel
+def _relax_sparse(
+    gram: Graph, x: Array, gradient: Array, lower: Array, upper: Array, sweeps: int
+) -> None:
+    for _ in range(sweeps):
+        for j in range(x.size):
+            moved = min(max(x[j] - _OVER * gradient[j], lower[j]), upper[j])
+            change = moved - x[j]
+            if change != 0:
+                x[j] = moved
+                gradient[j] += change * gram.diagonal[j]
+                for p in span(gram.indptr[j], gram.indptr[j + 1]):
+                    gradient[gram.indices[p]] += change * gram.values[p]
+
+
+@kernel
+def _relax_dense(
+    gram: Array, x: Array, gradient: Array, lower: Array, upper: Array, sweeps: int
+) -> None:
+    for _ in range(sweeps):
+        for j in range(x.size):
+            moved = min(max(x[j] - _OVER * gradient[j], lower[j]), upper[j])
+            change = moved - x[j]
+            if change != 0:
+                x[j] = moved
+                for k in range(x.size):
+                    gradient[k] += change * gram[j, k]
