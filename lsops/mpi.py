@@ -10,7 +10,8 @@ from typing import Any
 from scipy.sparse.linalg import LinearOperator
 
 from ._operators.convert import as_operator
-from ._operators.distributed import Distributed, Ranks
+from ._operators.distributed import Distributed
+from ._operators.ranks import Ranks
 
 __all__ = ["rows"]
 

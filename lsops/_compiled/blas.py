@@ -4,20 +4,17 @@ An array argument stands for the address of its first entry. The routine, ``d`` 
 from the first array.
 """
 
-import threading
-from collections.abc import Iterator
-from contextlib import AbstractContextManager, contextmanager, nullcontext
-from functools import cache
+from contextlib import AbstractContextManager, nullcontext
 from typing import Any
 
 import numpy as np
-import threadpoolctl
 from llvmlite import binding, ir
 from numba import types
 from numba.core import cgutils
 from numba.extending import get_cython_function_address
 
 from . import threads
+from .blas_threads import limited
 from .jit import intrinsic
 
 PLAIN, ADJOINT, LEFT, RIGHT, LOWER, FORWARD, COLUMNWISE = np.frombuffer(b"NCLRLFC", np.uint8)
@@ -57,51 +54,6 @@ def _routine(library: str, name: str) -> Any:
 
 gemm, trsm = (_routine("blas", name) for name in ("gemm", "trsm"))
 potrf, larft, larfb = (_routine("lapack", name) for name in ("potrf", "larft", "larfb"))
-
-
-@cache
-def _libraries() -> list[Any]:
-    return threadpoolctl.ThreadpoolController().select(user_api="blas").lib_controllers
-
-
-class _Limits:
-    """BLAS has one thread count for the whole process, so concurrent callers share the least."""
-
-    def __init__(self) -> None:
-        self.lock = threading.Lock()
-        self.wanted: list[int] = []
-        self.original: list[int] = []
-
-    def change(self, count: int, *, add: bool) -> None:
-        with self.lock:
-            if not self.wanted:
-                self.original = [library.get_num_threads() for library in _libraries()]
-            self.wanted.append(count) if add else self.wanted.remove(count)
-            self.apply()
-
-    def apply(self) -> None:
-        for library, original in zip(_libraries(), self.original, strict=True):
-            library.set_num_threads(min([original, *self.wanted]))
-
-    def forget(self) -> None:
-        self.lock = threading.Lock()
-        if self.wanted:
-            self.wanted.clear()
-            self.apply()
-
-
-_limits = _Limits()
-threads.after_fork(_limits.forget)
-
-
-@contextmanager
-def limited(count: int) -> Iterator[None]:
-    """Let BLAS use at most `count` threads."""
-    _limits.change(count, add=True)
-    try:
-        yield
-    finally:
-        _limits.change(count, add=False)
 
 
 def suited_to(flops: float) -> AbstractContextManager[None]:

@@ -52,9 +52,9 @@ class KernelCache(caching.NullCache):
         if compiled.library.has_dynamic_globals:  # addresses that hold in this process alone
             return
         name = self._file_name(signature, compiled.codegen)
-        payload = serialize.dumps(compiled._reduce())
         for folder in folders():
-            with suppress(OSError):
+            with suppress(Exception):
+                payload = serialize.dumps(compiled._reduce())
                 return _write_whole(folder / name, _checksum(name, payload) + payload)
 
     def _file_name(self, signature: Any, codegen: Any) -> str:
@@ -99,9 +99,15 @@ def _ingredients(value: Any, seen: set[int]) -> Iterator[Any]:
             options = value.targetoptions.items()
             yield sorted((key, sorted(o) if isinstance(o, set) else o) for key, o in options)
             yield function.__defaults__
+            for cell in function.__closure__ or ():
+                yield from _ingredients(cell.cell_contents, seen)
             yield from _code(function.__code__, function.__globals__, seen)
     elif isinstance(value, type):
-        yield repr(value), getattr(value, "_fields", None)
+        yield repr(value), getattr(value, "_fields", None), getattr(value, "__members__", None)
+    elif isinstance(value, tuple):
+        yield repr(type(value)), getattr(value, "_fields", None), len(value)
+        for member in value:
+            yield from _ingredients(member, seen)
     elif isinstance(value, np.ndarray):
         yield value.dtype, value.shape, value.tobytes()
     else:

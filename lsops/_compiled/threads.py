@@ -74,7 +74,7 @@ class _Pool:
 
 
 def _work_off(waiting: deque[Callable[[], Any]], outcomes: SimpleQueue[Any]) -> None:
-    """ProbedRun tasks until none is waiting or one fails, and report on each."""
+    """Run tasks until none is waiting or one fails, and report on each."""
     while True:
         try:
             task = waiting.popleft()
@@ -99,7 +99,7 @@ after_fork(_pool.reset)
 
 
 def run(tasks: Sequence[Callable[[], Any]], halt: Callable[[], Any] | None = None) -> None:
-    """ProbedRun the tasks side by side. They must not call `run`.
+    """Run the tasks side by side. They must not call `run`.
 
     This thread takes its share, unless there is a way to `halt` them. It then only waits, so
     that it hears Ctrl-C and can pass it on.

@@ -120,8 +120,7 @@ class StreamingQR:
             if not storage.has_entries:
                 raise needs_entries("StreamingQR")
             own = self._reduce(earlier if team.is_first else [], _paired(storage.blocks(), b))
-        first, *others = team.gathered(own)
-        self._part = self._reduce([first], iter(others))
+        self._part = team.combined(own, lambda *pair: _triangularize([*pair], self._order))
         self._data_type = np.promote_types(self._data_type, A.dtype)
         self._dtype = np.result_type(self._dtype, problem.dtype)
         self.observations += A.storage.row_count

@@ -53,27 +53,25 @@ def execute(schedule: Schedule, make_worker: Callable[[Array], Worker]) -> None:
     if not schedule.branches and schedule.trunk_flops < _FLOPS_UNTHREADED:
         make_worker(halted)(0, schedule.trunk)
         return
-    pending = iter(list(enumerate(schedule.branches)))
+    pending, count = iter(list(enumerate(schedule.branches))), threads.available()
 
+    # Some BLAS keep a count for each thread, so the limits are set where the work is done.
     def work_on_branches() -> None:
         worker = make_worker(halted)
-        for number, branch in pending:
-            worker(number, branch)
+        with blas.limited(1):
+            for number, branch in pending:
+                worker(number, branch)
 
     def work_on_trunk() -> None:
-        make_worker(halted)(len(schedule.branches), schedule.trunk)
+        with threads.using(count), blas.suited_to(schedule.trunk_flops):
+            make_worker(halted)(len(schedule.branches), schedule.trunk)
 
     def run(tasks: list[Callable[[], None]], flops: float) -> None:
         threads.run(tasks, (lambda: halted.fill(True)) if flops > _FLOPS_UNHEARD else None)
 
     if schedule.branches:
-        with blas.limited(1):
-            run(
-                [work_on_branches] * min(threads.available(), len(schedule.branches)),
-                schedule.branch_flops,
-            )
-    with blas.suited_to(schedule.trunk_flops):
-        run([work_on_trunk], schedule.trunk_flops)
+        run([work_on_branches] * min(count, len(schedule.branches)), schedule.branch_flops)
+    run([work_on_trunk], schedule.trunk_flops)
 
 
 @kernel

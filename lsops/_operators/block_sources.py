@@ -3,6 +3,8 @@
 import mmap
 import os
 import struct
+import threading
+import weakref
 import zipfile
 import zlib
 from collections.abc import Callable
@@ -12,27 +14,65 @@ from typing import Any
 import numpy as np
 import scipy.sparse as sp
 
+from .._compiled import memory, threads
 from .base import Operator
 from .convert import as_operator
 from .sparse import SparseMatrix
 
 _CSR = ("indptr", "indices", "data")
+_MOST_MAPS = 128
+
+
+class _KeptMaps:
+    """The mappings that outlast a pass, in the whole process. Each holds a file descriptor."""
+
+    def __init__(self) -> None:
+        self._sizes: weakref.WeakKeyDictionary[Operator, int] = weakref.WeakKeyDictionary()
+        self.unlock()
+
+    def unlock(self) -> None:
+        self._lock = threading.Lock()
+
+    def admit(self, block: Operator, size: int) -> bool:
+        """Count one more for as long as it lives, if there is room."""
+        descriptors = os.sysconf("SC_OPEN_MAX") if hasattr(os, "sysconf") else -1
+        most = _MOST_MAPS if descriptors < 0 else min(_MOST_MAPS, descriptors // 4)
+        with self._lock:
+            sizes = self._sizes
+            if len(sizes) >= most or size + sum(sizes.values()) > memory.capacity() / 8:
+                return False
+            sizes[block] = size
+            return True
+
+
+_kept = _KeptMaps()
+threads.after_fork(_kept.unlock)
 
 
 class Source:
     """A function that returns a block, checked each time since nothing says it is the same."""
 
-    stays_mapped = False  #: whether a file's mapping may outlast a pass
+    stays_mapped = False  #: whether a file's mapping is worth keeping between passes
+    _is_closed = False
 
     def __init__(self, fetch: Callable[[], Any], name: str) -> None:
-        self._fetch, self.name = fetch, name
+        self._function, self.name = fetch, name
+
+    def _fetch(self) -> Any:
+        return self._function()
 
     @property
     def is_at_hand(self) -> bool:
         """Whether `load` will have nothing to read."""
         return False
 
+    def close(self) -> None:
+        """Let go of the block for good."""
+        self._is_closed = True
+
     def load(self) -> Operator:
+        if self._is_closed:
+            raise ValueError("the RowBlocks has been closed")
         try:
             block = as_operator(self._fetch(), self.name)
         except Exception as error:
@@ -49,7 +89,7 @@ class _Held(Source):
     """A matrix that the caller holds, perhaps mapped from a file."""
 
     def __init__(self, matrix: Any, name: str) -> None:
-        super().__init__(self._get, name)
+        self.name = name
         self._matrix = matrix
         self._checked = super().load()
         is_bare = sp.issparse(matrix) or isinstance(matrix, np.ndarray)
@@ -60,8 +100,13 @@ class _Held(Source):
     def is_at_hand(self) -> bool:
         return "_checked" in vars(self)
 
-    def _get(self) -> Any:
+    def _fetch(self) -> Any:
         return self._matrix
+
+    def close(self) -> None:
+        super().close()
+        self._matrix = None
+        vars(self).pop("_checked", None)
 
     def load(self) -> Operator:
         return vars(self).get("_checked") or super().load()
@@ -71,7 +116,7 @@ class _File(Source):
     """A file that is checked in full when it is new or has changed, and otherwise only mapped."""
 
     def __init__(self, path: Path, name: str) -> None:
-        super().__init__(self._read, name)
+        self.name = name
         self._path = path.absolute()
         self._known: tuple[Any, ...] | None = None
         self._map: Operator | None = None
@@ -83,14 +128,20 @@ class _File(Source):
     def is_at_hand(self) -> bool:
         return self._map is not None
 
-    def _read(self) -> Any:
+    def close(self) -> None:
+        super().close()
+        self._map = None
+
+    def _fetch(self) -> Any:
         try:
             with self._path.open("rb") as file:
                 status = os.fstat(file.fileno())
                 stamp = status.st_ino, status.st_size, status.st_mtime_ns, status.st_ctime_ns
                 if self._known is not None and self._known[0] == stamp:
-                    block = self._map or _mapped(file, *self._known[1:])
-                    self._map = block if self.stays_mapped else None
+                    if (block := self._map) is None:
+                        block = _mapped(file, *self._known[1:])
+                        if self.stays_mapped and _kept.admit(block, status.st_size):
+                            self._map = block
                     return block
                 self._map = None
                 if file.read(2) != b"PK":

@@ -1,9 +1,6 @@
 """Rows that are spread over the ranks of an MPI job."""
 
 import math
-from collections.abc import Iterator
-from contextlib import contextmanager
-from typing import Any
 
 import numpy as np
 
@@ -14,58 +11,7 @@ from .base import SQUARES, Operator, Sweep
 from .labels import aligned
 from .probing import adjoint_tolerance, not_adjoint, probe
 from .storage import InBlocks, Storage
-from .team import Agreement, T, Team
-
-_KINDS = (np.linalg.LinAlgError, MemoryError, TypeError, ValueError, RuntimeError)
-
-
-class Ranks(Team):
-    """The ranks of an mpi4py communicator."""
-
-    def __init__(self, comm: Any) -> None:
-        self._comm, self.is_first = comm, comm.rank == 0
-
-    def total(self, part: Any) -> Any:
-        if not isinstance(part, np.ndarray):
-            return self._comm.allreduce(part)
-        total = np.empty_like(part, order="C")
-        self._comm.Allreduce(np.ascontiguousarray(part), total)
-        return total
-
-    def total_norms(self, norms: Array) -> Array:
-        largest = max(self.gathered(float(norms.max(initial=0)))) or 1.0
-        if norms.size > 64:  # too many to gather from every rank, so share one scale
-            return largest * np.sqrt(self.total((norms / largest) ** 2))
-        return np.hypot.reduce(self.gathered(norms), axis=0)
-
-    def gathered(self, part: T) -> list[T]:
-        return self._comm.allgather(part)
-
-    @contextmanager
-    def together(self, agreement: Agreement = list) -> Iterator[None]:
-        failure, agreed = None, []
-        try:
-            yield
-            agreed = agreement()
-        except Exception as error:
-            failure = error
-        kind = next((kind for kind in _KINDS if isinstance(failure, kind)), RuntimeError)
-        reports = self.gathered((None if failure is None else (kind, str(failure)), agreed))
-        for rank, (report, _) in enumerate(reports):
-            if report is not None:
-                raise report[0](f"on rank {rank}: {report[1]}") from failure
-        for rank, (_, values) in enumerate(reports):
-            for first, other in zip(reports[0][1], values, strict=True):
-                if first != other:
-                    raise ValueError(
-                        f"all ranks must agree, but rank 0 has {first} and rank {rank} has {other}"
-                    )
-
-    def own_rng(self, rng: np.random.Generator) -> np.random.Generator:
-        return rng.spawn(self._comm.size)[self._comm.rank]
-
-    def require_alone(self, complaint: Exception) -> None:
-        raise complaint
+from .team import Team
 
 
 class Distributed(Operator):

@@ -5,7 +5,7 @@ import math
 from collections.abc import Callable, Iterator, Sequence
 from concurrent.futures import ThreadPoolExecutor
 from functools import partial
-from typing import Any
+from typing import Any, Self
 
 import numpy as np
 import scipy.sparse as sp
@@ -21,7 +21,6 @@ from .labels import stacked_labels
 from .storage import InBlocks, Storage
 
 _ENTRIES_PER_BLOCK = 4_000_000
-_MOST_MAPS = 128  # each holds a file descriptor
 
 
 class RowBlocks(Operator):
@@ -50,7 +49,8 @@ class RowBlocks(Operator):
     -----
     Save CSR blocks with ``compressed=False``. They are then mapped into memory rather than
     unpacked, which is many times faster. They stay mapped between passes if together they take
-    under an eighth of the memory that the process may have. A file must not change while it is
+    under an eighth of the memory that the process may have, up to 128 files in the whole process.
+    `close`, or the end of a ``with`` block, releases them. A file must not change while it is
     being read.
 
     Examples
@@ -82,10 +82,21 @@ class RowBlocks(Operator):
         self._cuts = [0, *itertools.accumulate(m for m, _ in self._shapes)]
         self._norm, self._labels = math.hypot(*norms), stacked_labels(labels)
         # Mapping a file again costs as much as a product with it.
-        if len(self._sources) <= _MOST_MAPS and 20 * self._nnz < memory.capacity() / 8:
+        if 20 * self._nnz < memory.capacity() / 8:
             for source in self._sources:
                 source.stays_mapped = True
         super().__init__(np.result_type(*dtypes), (self._cuts[-1], self._shapes[0][1]))
+
+    def close(self) -> None:
+        """Release the files and matrices. Any later product raises `ValueError`."""
+        for source in self._sources:
+            source.close()
+
+    def __enter__(self) -> Self:
+        return self
+
+    def __exit__(self, *exception: object) -> None:
+        self.close()
 
     def _load_ahead(self) -> Iterator[Operator]:
         if all(source.is_at_hand for source in self._sources):  # a reader would only take a core

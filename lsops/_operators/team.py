@@ -6,6 +6,7 @@ from typing import Any, TypeVar
 
 import numpy as np
 
+from .._compiled import memory
 from .._compiled.jit import Array
 
 T = TypeVar("T")
@@ -30,6 +31,14 @@ class Team:
     def gathered(self, part: T) -> list[T]:
         """Return what each process has."""
         return [part]
+
+    def combined(self, part: T, merge: Callable[[T, T], T]) -> T:
+        """Return the merger of the processes' parts, in their order. They may have any size."""
+        return part
+
+    def capacity(self) -> int:
+        """Return the bytes that every process can have at once."""
+        return memory.capacity()
 
     def together(self, agreement: Agreement = list) -> AbstractContextManager[Any]:
         """Return a context that fails everywhere or nowhere, and ends by checking `agreement`."""

@@ -124,8 +124,10 @@ class Problem:
         for columns in groups.values():
             with team.together():
                 S = self.S.without(np.repeat(gaps[:, columns[0]], 1 + self.is_in_pairs))
-            if not team.total(S.observations()):
+            if not (count := team.total(S.observations())):
                 raise ValueError(f"no row is complete, and has weight, in column {columns[0]} of b")
+            if S.root is None and count < self.shape[0]:  # every process must weigh, or none
+                S = Whitener(S.shape[0], np.ones(S.shape[0]))
             b, c, unused = (plain(Y[:, columns]) for Y in (self.b, self.c, self.unused.b))
             x0 = self.x0 if self.x0 is None or self.x0.shape[1] == 1 else plain(self.x0[:, columns])
             yield (

@@ -3,6 +3,7 @@
 import numpy as np
 
 from .._compiled.jit import Array
+from .._compiled.signals import sigterm_kept
 from .graph import Graph
 
 
@@ -17,4 +18,7 @@ def nested_dissection(graph: Graph) -> Array:
     if not graph.indices.size:  # METIS does not survive a graph without edges
         return np.arange(graph.middle.size, dtype=np.int32)
     arrays = (part.astype(pymetis.zero_copy_dtype()) for part in (graph.indptr, graph.indices))
-    return np.asarray(pymetis.nested_dissection(pymetis.CSRAdjacency(*arrays))[0], np.int32)
+    adjacency = pymetis.CSRAdjacency(*arrays)
+    with sigterm_kept():  # METIS takes that signal for an error of its own, and swallows it
+        order = pymetis.nested_dissection(adjacency)[0]
+    return np.asarray(order, np.int32)

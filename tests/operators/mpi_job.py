@@ -3,12 +3,15 @@
 import warnings
 
 import numpy as np
+import pandas as pd
 import pytest
 import scipy.sparse as sp
 from helpers import deficient, dense, error, lapack, least_norm, matrix_free, normal, random_sparse
 from mpi4py import MPI
 
 import lsops
+from lsops._compiled import memory
+from lsops._operators import ranks
 
 
 class Counting:
@@ -81,6 +84,33 @@ def failures(A, b):
         lsops.lsqr(lsops.mpi.rows(vanishing), b[mine])
 
 
+def inputs(A, b):
+    b = np.column_stack([b, b, b])
+    b[0, 0] = b[299, 1] = np.nan  # so the ranks differ in which columns are alike
+    x = lsops.lstsq(lsops.mpi.rows(A[mine]), b[mine], missing="drop", rtol=1e-11).x
+    for j, kept in enumerate(np.isfinite(b).T):
+        check(x[:, j], lapack(dense(A)[kept], b[kept, j]))
+    if comm.size > 1:
+        with pytest.raises(ValueError, match="another order"):
+            lsops.mpi.rows(pd.DataFrame(np.eye(2), columns=list("ab" if comm.rank else "ba")))
+
+
+def large_messages(A, b):
+    """Pieces of 1000 values stand for those of 2²⁶."""
+    with pytest.MonkeyPatch.context() as patch:
+        patch.setattr(ranks, "_PIECE", 1000)
+        patch.setattr(memory, "shared_limits", lambda: {"machine": 2**30, comm.rank: 2**29})
+        spread = lsops.mpi.rows(A[mine])
+        assert spread.storage.team.capacity() == min(2**30 // comm.size, 2**29)
+        for options in ({"method": "qr"}, {"method": "cholesky"}, {"M": "sketch"}):
+            check(lsops.lstsq(spread, b[mine], rtol=1e-11, **options).x, lapack(A, b))
+    team = ranks.Ranks(MPI.COMM_WORLD)
+    assert team.combined([comm.rank], list.__add__) == [*range(comm.size)]
+    if comm.size > 1:
+        with pytest.raises(ValueError, match="on rank 0: "):
+            team.combined(np.ones(2 + comm.rank), np.add)
+
+
 if __name__ == "__main__":
     warnings.simplefilter("error")
     comm, rng = Counting(), np.random.default_rng(0)
@@ -89,4 +119,6 @@ if __name__ == "__main__":
     solvers(random_sparse(rng, 300, 130, complex, 0.02), normal(rng, 300))
     front_door(deficient(rng, 300, 60, 57), normal(rng, 300), rng.uniform(0.5, 2, 300))
     failures(random_sparse(rng, 300, 130), normal(rng, 300))
+    inputs(random_sparse(rng, 300, 20), normal(rng, 300))
+    large_messages(random_sparse(rng, 300, 130), normal(rng, 300))
     print("finished")

@@ -1,4 +1,6 @@
+import gc
 import itertools
+import os
 
 import numpy as np
 import pytest
@@ -102,3 +104,32 @@ def test_bad_blocks_are_named(rng, tmp_path):
         lsops.RowBlocks([A, A[:, :5]])
     with pytest.raises(ValueError, match=r"block 1\[0, 1\] is NaN"):
         lsops.RowBlocks([np.eye(2), [[0, np.nan]]])
+
+
+@pytest.mark.parametrize("source", SOURCES)
+def test_closing(source, rng, tmp_path):
+    A, x = random_sparse(rng, 200, 120), normal(rng, 120)
+    with SOURCES[source](A, tmp_path) as blocks:
+        assert error(blocks @ x, A @ x) < 1e-14
+    blocks.close()
+    with pytest.raises(ValueError, match="has been closed"):
+        lsops.lsqr(blocks, A @ x)
+
+
+@pytest.mark.skipif(not os.path.isdir("/proc/self/fd"), reason="needs Linux")
+def test_open_files_are_capped_for_the_whole_process(rng, tmp_path):
+    def opened():
+        return len(os.listdir("/proc/self/fd")) - before
+
+    A, x = random_sparse(rng, 200, 120), normal(rng, 120)
+    gc.collect()
+    paths, before = saved(A, tmp_path), len(os.listdir("/proc/self/fd"))
+    operators = [lsops.RowBlocks(paths) for _ in range(60)]
+    assert all(error(blocks @ x, A @ x) < 1e-14 for blocks in operators)
+    assert 3 < opened() <= 128
+    for blocks in operators[:-1]:
+        blocks.close()
+    operators[-1] @ x  # which now has room; the empty block is not mapped
+    assert opened() == 3
+    operators.clear()
+    assert opened() == 0

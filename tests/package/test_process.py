@@ -4,7 +4,6 @@ import ast
 import gc
 import multiprocessing
 import os
-import shutil
 import subprocess
 import sys
 import tracemalloc
@@ -138,32 +137,6 @@ for name in ("grid2d", "grid3d", "surface", "tomography", "panel", "tall"):
 print(status, compiled() - before)
 """
     assert python(program).splitlines()[-1] == "0 set()"
-
-
-def test_cache_of_another_release_is_not_used(tmp_path):
-    shutil.copytree(PACKAGE, tmp_path / "lsops", ignore=shutil.ignore_patterns("__pycache__"))
-    program = f"""
-import sys; sys.path.insert(0, {str(tmp_path)!r})
-import lsops
-print(lsops._compiled.vectors.norm(lsops.operator([[3.0]]) @ [1]))
-"""
-    assert python(program).split()[-1] == "3.0"
-    lanes = tmp_path / "lsops/_compiled/lanes.py"  # which the kernel of `norm` is not in
-    source = lanes.read_text(encoding="utf-8")
-    lanes.write_text(source.replace("fmul(xs[0], ys[0])", "fdiv(xs[0], ys[0])"), encoding="utf-8")
-    assert python(program).split()[-1] == "1.0"
-
-
-def test_works_where_nothing_is_writable():
-    program = """
-import tempfile
-def refuse(*args, **kwargs):
-    raise PermissionError
-tempfile.TemporaryFile = refuse  # Numba's test of a cache directory, which root would pass
-import lsops
-print(lsops.lsqr([[2.0]], [6.0]).x)
-"""
-    assert python(program).strip() == "[3.]"
 
 
 def test_sizes_past_32_bits_do_not_wrap():

@@ -13,6 +13,7 @@ from ..._compiled.jit import Array, plain
 from ..._compiled.vectors import EPS, column_norms, noise, reciprocal
 from ..._errors import NumericalError
 from ..._factor.qr.factorize import qr_factor
+from ..._factor.triangular.by_rows import Triangle
 from ..._factor.triangular.factor import Factor
 from ..._sparse.rows import Rows
 from .base import Core, Options
@@ -59,15 +60,15 @@ class Augmented(Core):
         return tree.order
 
     @cached_property
-    def _lu(self) -> Any:
+    def _lu(self) -> "_SquareLU":
         A = self.T.scaled(self.scale).to_scipy()[:, self._columns[self._live[self._columns]]]
         # The corner is too small to matter, but spares SuperLU a structurally singular matrix.
         top, corner = self._alpha * sp.eye_array(A.shape[0]), -1e-100 * sp.eye_array(A.shape[1])
         system = sp.block_array([[top, A], [A.conj().T, corner]], format="csc")
         try:
             if self._alpha == 1:
-                return splu(system, "NATURAL", 0.0, options={"SymmetricMode": True})
-            return splu(system, "COLAMD", 0.1)
+                return _SquareLU(splu(system, "NATURAL", 0.0, options={"SymmetricMode": True}))
+            return _SquareLU(splu(system, "COLAMD", 0.1))
         except RuntimeError as error:
             raise NumericalError(
                 f"method='augmented' failed in SuperLU ({error}); use method='qr'"
@@ -76,10 +77,6 @@ class Augmented(Core):
     @cached_property
     def _qr(self) -> Factor:
         return qr_factor(self.T, self._options.plans, self._options.rcond)
-
-    def __getstate__(self) -> dict[str, Any]:
-        """Leave out SuperLU's factors, which cannot be pickled."""
-        return {name: value for name, value in vars(self).items() if name != "_lu"}
 
     def _least_singular_value(self) -> float:
         if not self._live.any():
@@ -101,3 +98,25 @@ class Augmented(Core):
 
     def triangular(self) -> tuple[Factor, Array]:
         return self._qr, np.empty(0, np.intp)
+
+
+class _SquareLU:
+    """SuperLU's factors, copied out. Only the thread that made its own object can free that."""
+
+    def __init__(self, factors: Any) -> None:
+        self.nnz = factors.nnz
+        self._rows, self._columns = np.argsort(factors.perm_r), factors.perm_c.copy()
+        self._lower_adjoint = _triangle(factors.L.T.conj(copy=False))
+        self._upper = _triangle(factors.U.tocsr())
+
+    def solve(self, B: Array) -> Array:
+        return self._upper.solve(self._lower_adjoint.solve_adjoint(B[self._rows]))[self._columns]
+
+
+def _triangle(upper: Any) -> Triangle:
+    """Take over the arrays of an upper triangular CSR matrix."""
+    with np.errstate(all="ignore"):
+        reciprocals = 1 / upper.diagonal()
+    upper.setdiag(0)
+    upper.eliminate_zeros()
+    return Triangle(Rows.of(upper), reciprocals)
