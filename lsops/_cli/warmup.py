@@ -1,6 +1,7 @@
 """Small problems that between them call the kernels of ordinary use."""
 
 from collections.abc import Iterator
+from contextlib import suppress
 
 import scipy.sparse as sp
 
@@ -27,6 +28,8 @@ def warm_up(dtype: type) -> Iterator[str]:
     for method in METHODS:
         pinv(small, method=method, keep_q=method == "qr" or None).solve(short)
     pinv(A, method="cholesky").variances()
+    with suppress(ImportError):
+        pinv(small, method="cholesky", ordering="metis")
     lstsq(*(part.astype(dtype) for part in gallery.panel(scale=0.01)[:2]), method="qr")
     yield "factorizations"
     for M in ("diagonal", "ichol", "amg"):

@@ -161,9 +161,7 @@ class Costs:
 
     @cached_property
     def _half_of_memory(self) -> float:
-        return (
-            min(self._A.storage.team.gathered(memory.capacity())) / 2
-        )  # every rank must choose alike
+        return self._A.storage.team.capacity() / 2
 
     @cached_property
     def _sparse(self) -> Rows:
