@@ -8,11 +8,12 @@ import numpy as np
 
 from .._compiled.jit import Array
 from .cells import SPELLINGS, is_missing, is_number, read_numbers
+from .matrix_market import NO_BANNER
 from .table import BLANKS, NO_SEPARATOR, Row, Sheet, Table, counts_rows, usual_width
 from .text import Wanted, note
 
 _ONE_NUMBER = re.compile(rf"\s*(?:{SPELLINGS[',']}|{SPELLINGS['.']})\s*")
-_STARTS_AS_NUMBER = re.compile(r"\s*[-+−]?[.,]?\d")
+_STARTS_AS_NUMBER = re.compile(r"\s*[-+−]?[.,]?\d(?!\d* +[^\W\d])")
 
 
 class NoNumbersError(ValueError):
@@ -37,6 +38,8 @@ def read_block(text: str, wanted: Wanted) -> Block:
         raise NoNumbersError("found no numbers")
     if first == 0 and _is_numbered_heading(rows, wanted):
         first = 1
+    elif first and len(rows) - first + 1 == wanted.length and _is_mistyped(rows[first - 1][1]):
+        first -= 1
     heading, body = rows[first - 1][1] if first else None, rows[first:]
     if heading is not None and len(heading) < width and not sheet.has_row_names(heading, body):
         heading = None  # only a title
@@ -52,6 +55,13 @@ def read_block(text: str, wanted: Wanted) -> Block:
     labels = None if table.index is None else list(table.index.cells)
     _check_order(labels, table, wanted)
     values = read_numbers(table.columns, missing=wanted.missing, infinite=wanted.infinite)
+    if (
+        is_matrix
+        and len(values) == 3
+        and sheet.separator == BLANKS
+        and _is_coordinate_list(*values)
+    ):
+        raise ValueError(f"line {body[0][0]}: {NO_BANNER}")
     return Block(np.column_stack(values), names if all(names) else None, labels)
 
 
@@ -81,21 +91,24 @@ def _has_commas_in_numbers(sheet: Sheet) -> bool:
 
 
 def _is_data(cells: list[str], width: int) -> bool:
-    """Tell numbers, even missing or mistyped ones, from a title or a heading."""
+    """Tell numbers, even missing ones, from a title or a heading."""
     filled = [cell for cell in cells if cell] or [""]
-    if width == 1 and _STARTS_AS_NUMBER.match(filled[0]):
-        return True
     if len(cells) < width and not is_number(filled[0]):
         return False
     return is_number(cells[0]) or is_number(filled[-1]) or is_missing(filled[-1])
 
 
+def _is_mistyped(cells: list[str]) -> bool:
+    return len(cells) == 1 and bool(re.search(r"\b\d", cells[0]))
+
+
 def _is_numbered_heading(rows: list[Row], wanted: Wanted) -> bool:
     """Say whether the first row is ``0, 1, 2, ...`` because pandas had no names for the columns."""
-    (line, cells), body = rows[0], [cells for _, cells in rows[1:]]
+    line, cells = rows[0]
     names = cells[1:] if cells[0] == "" else cells
-    if not (body and names and names == [str(j) for j in range(len(names))]):
+    if not (len(rows) > 1 and names and names == [str(j) for j in range(len(names))]):
         return False
+    body = [cells for _, cells in rows[1:]]
     if cells[0] == "":
         return any(row[0] for row in body)
     # Among these, pandas would have written the number 0 as 0.0.
@@ -129,6 +142,14 @@ def _find_index(table: Table, separator: str, wanted: Wanted) -> Table:
         note(f"the first column of {wanted.name} was read as the numbers of the rows")
         return table.with_first_as_index()
     return table
+
+
+def _is_coordinate_list(rows: Array, columns: Array, values: Array) -> bool:
+    """Recognise the body of a Matrix Market file: its sizes, and then indices within them."""
+    return values[0] == len(values) - 1 and all(
+        ((part >= 1) & (part <= part[0]) & (part % 1 == 0)).all()
+        for part in (rows.real, columns.real)
+    )
 
 
 def _check_order(labels: list[str] | None, table: Table, wanted: Wanted) -> None:

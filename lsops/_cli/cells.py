@@ -2,7 +2,7 @@
 
 import math
 import re
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from contextlib import suppress
 from dataclasses import dataclass
 
@@ -37,7 +37,7 @@ _COMPLEX = re.compile(rf"\(?(?:{SPELLINGS['.']} ?(?=[-+]))?(?:[-+] )?{SPELLINGS[
 _DECORATED = re.compile(r"[-+−(<>~$€£¥\s]*[.,]?\d[\d.,\s]*[-%)$€£¥\s]*")
 
 
-@dataclass(frozen=True)
+@dataclass(frozen=True, eq=False)
 class Column:
     """The cells below one heading, without the spaces around them."""
 
@@ -77,7 +77,11 @@ def is_number(cell: str) -> bool:
 
 
 def read_numbers(
-    columns: Sequence[Column], *, missing: bool = False, infinite: bool = False, advice: str = ""
+    columns: Sequence[Column],
+    *,
+    missing: bool = False,
+    infinite: bool = False,
+    advice: Mapping[Column, str] | None = None,
 ) -> list[Array]:
     """Read each column. Where ``1,500`` leaves one in doubt, the others settle its decimal mark."""
     texts = ["\n".join(column.cells) for column in columns]
@@ -89,7 +93,7 @@ def read_numbers(
     for column, text, mark in zip(columns, texts, marks, strict=True):
         if not (mark := mark or common) and (doubt := re.search(r"(?m)^[-+−]?\d+,\d{3}$", text)):
             raise column.refuse(column.cells.index(doubt[0]), AMBIGUOUS_COMMA)
-        values = _values(column, text, mark or ".", advice)
+        values = _values(column, text, mark or ".", (advice or {}).get(column, ""))
         if not missing and (gaps := np.flatnonzero(np.isnan(values))).size:
             raise column.refuse_missing(gaps[0], "one finite number")
         if not infinite and (huge := np.flatnonzero(np.isinf(values))).size:

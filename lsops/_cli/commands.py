@@ -1,4 +1,4 @@
-"""The arguments and the reports of the ``lsops`` command."""
+"""The arguments and the subcommands of ``lsops``."""
 
 import argparse
 import importlib.util
@@ -13,11 +13,12 @@ from typing import Any
 import numpy as np
 
 from .. import ConvergenceWarning, __version__, compare, gallery, lstsq, plot
-from .._compiled.vectors import norm
 from .._lstsq.strategy import METHOD_NAMES
 from ..precond._base import BUILDERS
-from . import files
-from .text import Wanted
+from . import output, report
+from .files import KINDS
+from .inputs import read_design
+from .text import note
 from .warmup import warm_up
 
 _EXAMPLES = [name for name in gallery.__all__ if name.islower()]
@@ -40,10 +41,15 @@ def main(argv: Sequence[str] | None = None) -> int:
 def _parser() -> argparse.ArgumentParser:
     problem = argparse.ArgumentParser(add_help=False)
     add = problem.add_argument
-    add("A", nargs="?", type=Path, help="Matrix Market (gzipped too), .npz or .npy")
-    add("b", nargs="?", type=Path, help="any of those, or a column of text")
+    add("A", nargs="?", type=Path, help=KINDS)
+    add("b", nargs="?", type=Path, help="any of those; not needed if A's file holds b")
     add("--example", choices=_EXAMPLES, help="use a gallery problem in place of files")
     add("--damp", type=float, default=0.0, help="the weight of the penalty on x (default: 0)")
+    add = problem.add_argument_group("regression on a table").add_argument
+    add("--response", metavar="NAME", help="fit this column by an intercept and the numeric ones")
+    columns: dict[str, Any] = {"metavar": "NAME[,NAME]", "action": "append", "default": []}
+    add("--factors", **columns, help="fit an effect for each level of these columns")
+    add("--ignore", **columns, help="leave these columns out")
 
     parser = argparse.ArgumentParser(prog="lsops", description="Sparse least squares.")
     parser.add_argument("--version", action="version", version=f"lsops {__version__}")
@@ -60,9 +66,18 @@ def _parser() -> argparse.ArgumentParser:
         help=f"iterate with none, or with: {', '.join(BUILDERS)}",
     )
     add("--tol", type=float, default=1e-8, help="the error allowed in the fit (default: 1e-8)")
+    add("--weights", metavar="FILE|NAME", help="a weight for each row; with --response, a column")
+    add(
+        "--missing",
+        choices=["raise", "drop"],
+        default="raise",
+        help="what to do about rows with a missing value (default: raise)",
+    )
+    add("--se", action="store_true", help="give standard errors too")
+    add("--json", action="store_true", help="print the report and x as JSON")
 
     comparison = commands.add_parser("compare", parents=[problem], help="time every route")
-    comparison.set_defaults(run=_compare)
+    comparison.set_defaults(run=_compare, weights=None, missing="raise")
     add = comparison.add_argument
     add("--budget", type=float, default=10.0, help="seconds for each route (default: 10)")
     add("--plot", type=Path, metavar="FILE", help="draw the convergence histories")
@@ -73,53 +88,51 @@ def _parser() -> argparse.ArgumentParser:
     return parser
 
 
-def _problem(arguments: argparse.Namespace) -> tuple[Any, Any]:
-    if arguments.example and not arguments.A:
-        return getattr(gallery, arguments.example)()[:2]
-    if arguments.example or not arguments.b:
-        raise ValueError("give either the two files A and b, or --example NAME")
-    A = files.read(arguments.A, Wanted("A"))
-    return A, files.read(arguments.b, Wanted("b", A.shape[0] if A.ndim > 1 else 1))
-
-
 def _solve(arguments: argparse.Namespace) -> int:
     if arguments.output:
-        files.check_writable(arguments.output)
-    A, b = _problem(arguments)
-    method, M = arguments.method, None
+        output.check_writable(arguments.output)
+        if (
+            arguments.response
+            and arguments.A
+            and arguments.output.resolve() == arguments.A.resolve()
+        ):
+            raise ValueError(f"{arguments.output}: is the table itself; write to another file")
+    design = read_design(arguments)
+    options = {"damp": arguments.damp, "method": arguments.method, "rtol": arguments.tol}
+    options |= {"weights": design.weights, "se": arguments.se, "progress": sys.stderr.isatty()}
     if arguments.precond == "none":
-        method = "lsqr" if method == "auto" else method
+        options["method"] = "lsqr" if arguments.method == "auto" else arguments.method
     elif arguments.precond is not None:
-        M = arguments.precond.split(",")
+        options["M"] = arguments.precond.split(",")
+    if arguments.missing == "drop" and not arguments.response:
+        options["missing"] = "drop"
     start = time.perf_counter()
     with warnings.catch_warnings(action="ignore", category=ConvergenceWarning):
-        result = lstsq(A, b, damp=arguments.damp, method=method, M=M, rtol=arguments.tol)
-    report = {
-        "problem": f"{' x '.join(map(str, A.shape))}, {A.size:,} entries",
-        "method": result.method + (f", {result.itn} iterations" if result.itn else ""),
-        "rank": "unknown" if result.rank is None else result.rank,
-        "|b - Ax|": f"{norm(result.residual):.10g}",
-        "|x|": f"{norm(result.x):.10g}",
-        "fit error": f"{result.fit_error:.1e}",
-        "time": f"{time.perf_counter() - start:.3g} s",
-        "status": result.message,
-    }
-    print("\n".join(f"{name:10} {value}" for name, value in report.items()))
+        result = lstsq(design.A, design.b, **options)
+    seconds = time.perf_counter() - start
+    if result.converged and arguments.output:
+        output.write(arguments.output, result.x, result.se, design.names)
+    print((report.as_json if arguments.json else report.as_text)(design, result, seconds))
     if not result.converged:
         print("lsops: the solve did not converge, so nothing was written", file=sys.stderr)
         return 1
-    if arguments.output:
-        files.write(arguments.output, result.x)
+    n = len(result.x)
+    if design.names and result.rank is not None and result.rank < n:
+        note(
+            f"the rank is {result.rank} for {n} coefficients, so the data do not determine them "
+            "all; these are the ones of least norm"
+        )
     return 0
 
 
 def _compare(arguments: argparse.Namespace) -> int:
     if arguments.plot:
-        files.check_writable(arguments.plot)
+        output.check_writable(arguments.plot)
         if not importlib.util.find_spec("matplotlib"):
             raise ValueError("--plot needs matplotlib, which the 'plot' extra installs")
+    design = read_design(arguments)
     with warnings.catch_warnings(action="ignore", category=ConvergenceWarning):
-        trials = compare(*_problem(arguments), damp=arguments.damp, budget=arguments.budget)
+        trials = compare(design.A, design.b, damp=arguments.damp, budget=arguments.budget)
     print(trials)
     if arguments.plot:
         from matplotlib.figure import Figure
@@ -128,7 +141,7 @@ def _compare(arguments: argparse.Namespace) -> int:
         plot.convergence(trials, ax=figure.add_subplot())
         picture = io.BytesIO()
         figure.savefig(picture, format=arguments.plot.suffix[1:] or "png")
-        files.replace(arguments.plot, picture.getvalue())
+        output.replace(arguments.plot, picture.getvalue())
     return 0 if any(trial.x is not None and not trial.note for trial in trials) else 1
 
 

@@ -11,6 +11,7 @@ from .._compiled import memory
 from .cells import AMBIGUOUS_COMMA
 from .text import Wanted
 
+NO_BANNER = "expected a banner such as '%%MatrixMarket matrix coordinate real general'"
 _NUMBER = r"[-+]?(?:\d+\.?\d*|\.\d+)(?:e[-+]?\d+)?"
 _SPELLINGS = str.maketrans("DdE−\xa0\t", "eee-  ")
 
@@ -29,9 +30,7 @@ def read_matrix_market(text: str, wanted: Wanted) -> Any:
         text,
     )
     if header is None:
-        raise ValueError(
-            "line 1: expected a banner such as '%%MatrixMarket matrix coordinate real general'"
-        )
+        raise ValueError(f"line 1: {NO_BANNER}")
     layout, field, symmetry = (word.lower() for word in header.groups())
     line = header.group().count("\n") + 1
     size_line, _, body = text[header.end() :].partition("\n")

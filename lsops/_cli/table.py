@@ -6,7 +6,8 @@ import unicodedata
 from collections import Counter
 from collections.abc import Iterable, Iterator, Sequence
 from dataclasses import dataclass, replace
-from itertools import chain, islice, zip_longest
+from itertools import chain, islice
+from operator import itemgetter
 
 from .cells import SPREADSHEET_ERROR, Column
 
@@ -99,16 +100,18 @@ class Sheet:
             heading = ["", *heading]
         width = usual_width([cells for _, cells in body]) if heading is None else len(heading)
         body = [row for row in body if len(row[1]) == width or not _COMMENT.match(row[1][0])]
+        if not body:
+            raise ValueError("there are no rows below the heading")
         lines = [line for line, _ in body]
-        by_column = zip_longest(*(cells for _, cells in body), fillvalue="")
+        padded = [cells if len(cells) >= width else cells + width * [""] for _, cells in body]
+        by_column = (list(map(itemgetter(j), padded)) for j in range(width))
         names = [unicodedata.normalize("NFC", name) for name in heading or [""] * width]
         columns = [
             Column(name, position, cells, lines)
-            for position, (name, cells) in enumerate(zip(names, by_column, strict=False), 1)
+            for position, (name, cells) in enumerate(zip(names, by_column, strict=True), 1)
             if name or any(cells) or width == 1
         ]
         needed = max([column.position or 0 for column in columns], default=0)
-        needed = max([needed, *(position for position, name in enumerate(names, 1) if name)])
         for line, cells in body:
             if len(cells) != width and (len(cells) < needed or any(cells[width:])):
                 raise ValueError(f"line {line}: expected {width} cells, found {len(cells)}")

@@ -8,7 +8,7 @@ import pytest
 import scipy.io
 import scipy.sparse as sp
 
-from lsops._cli import files
+from lsops._cli import files, output
 from lsops._cli.block import read_block
 from lsops._cli.matrix_market import read_matrix_market
 from lsops._cli.text import Wanted, decode
@@ -51,6 +51,7 @@ def test_what_pandas_writes(values, name, index, options):
         ("y\n1.234,5\n2\xa0000\n3\n", [1234.5, 2000, 3]),
         ("# made by hand\n% twice\n1\n#2\n2\n\n3\n", [1, 2, 3]),
         ("A title\n\ny (m)\n1;\n2;\n3;\n;\n", [1, 2, 3]),
+        ("2024 survey\ny\n1,5\n2\n3\n", [1.5, 2, 3]),
         ("1,\n2\n3,,\n", [1, 2, 3]),
         ("0\n1.5\n2.5\n", [0, 1.5, 2.5]),
         ("y\r\r\n1\r\r\n2\r\r\n3\r\r\n", [1, 2, 3]),
@@ -89,6 +90,7 @@ def test_missing_values_are_neither_comments_nor_headings(gap, row, layout):
         ("1\n1_0\n3\n", "line 2: expected one finite number, found '1_0'"),
         ("1\n1e999\n3\n", "line 2: expected one finite number"),
         ("1x\n2\n3\n", "line 1: expected one finite number"),
+        ("y\nabout 1\n2\n3\n", "line 2: expected one finite number, found 'about 1'"),
         ("1 2\n3\n5 6\n", "line 2: expected 2 cells, found 1"),
         ('1\n"2\n3\n', "line 2: a quotation mark is never closed"),
     ],
@@ -115,8 +117,8 @@ def test_labels_in_another_order_are_refused():
     ],
 )
 def test_our_own_output_reads_back(x, suffix, tmp_path):
-    files.write(tmp_path / f"x{suffix}", x := np.array(x))
-    assert np.array_equal(files.read(tmp_path / f"x{suffix}", B).reshape(x.shape), x)
+    output.write(tmp_path / f"x{suffix}", x := np.array(x))
+    assert np.array_equal(files.read(tmp_path / f"x{suffix}", B).array.reshape(x.shape), x)
 
 
 @pytest.mark.parametrize("dtype", ["uint32", "uint64", "int64", "float32", "complex128"])
