@@ -1,6 +1,5 @@
 """`lstsq` and its result."""
 
-import math
 import warnings
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager, nullcontext
@@ -11,14 +10,12 @@ import numpy as np
 
 from ._compiled import threads
 from ._compiled.jit import Array
-from ._compiled.vectors import column_norms
 from ._errors import ConvergenceWarning
-from ._lstsq.answer import Answer
 from ._lstsq.strategy import METHOD_NAMES, Strategy
+from ._lstsq.verify import backward_error, default_rtol, verify, working_rtol
 from ._lstsq.warm import solve_warm
 from ._operators import checks
 from ._operators.convert import team_of
-from ._operators.probing import probe
 from ._optimize.bounds.route import bounded_errors, solve_bounded
 from ._problem.problem import Problem, read_problem
 from ._problem.region import Region, equalities, read_region
@@ -95,7 +92,7 @@ def lstsq(
     method: str = "auto",
     M: Any = None,
     min_norm: bool = True,
-    rtol: float = 1e-8,
+    rtol: float | None = None,
     se: bool = False,
     rcond: float | None = None,
     memory: float | None = None,
@@ -135,7 +132,9 @@ def lstsq(
         which is cheaper.
     rtol : float, optional
         The error allowed in the fit: ``‖A(x − x*)‖ ≤ rtol·‖b‖``. The error in x itself can be
-        the condition number times that. A factorization gives full accuracy regardless.
+        the condition number times that. A factorization gives full accuracy regardless. The
+        default is 1e-8, but 1e-5 if x has single precision, and 3e-4 if A is matrix-free and
+        computes in it.
     se : bool, optional
         Also compute standard errors, as ``s·sqrt(variances)`` with s from the residual.
         Active bounds are taken as given, and their unknowns get NaN.
@@ -176,7 +175,7 @@ def lstsq(
         checks.choice(method, "method", METHOD_NAMES)
         drops_missing = checks.choice(missing, "missing", {"raise": False, "drop": True})
         pair = equalities(constraints)
-        rtol = checks.fraction(rtol, "rtol")
+        rtol = None if rtol is None else checks.fraction(rtol, "rtol")
         memory = None if memory is None else checks.nonnegative(memory, "memory", infinite=True)
     with threads.using(workers), _progress_bar() if progress else nullcontext(None) as tick:
         problem = read_problem(
@@ -188,8 +187,9 @@ def lstsq(
             region = read_region(problem, bounds, constraints)
             if region is not None and not region.fits(problem.dtype):
                 problem = replace(problem, dtype=np.dtype(float))
-            strategy = Strategy(problem, rtol, bool(min_norm), seed, rcond, memory, tick)
-            return _fit(strategy, region, method, M, bool(se))
+            aim = rtol or working_rtol(problem)
+            strategy = Strategy(problem, aim, bool(min_norm), seed, rcond, memory, tick)
+            return _fit(strategy, region, method, M, bool(se), rtol or default_rtol(problem))
 
         if drops_missing:
             result = _merged([(columns, fit(case)) for columns, case in problem.complete_cases()])
@@ -202,11 +202,13 @@ def lstsq(
     return result
 
 
-def _fit(strategy: Strategy, region: Region | None, method: str, M: Any, se: bool) -> LstsqResult:
+def _fit(
+    strategy: Strategy, region: Region | None, method: str, M: Any, se: bool, rtol: float
+) -> LstsqResult:
     problem = strategy.problem
     if region is None:
         answer = solve_warm(strategy, method, M, wants_factor=se)
-        residual = problem.b - problem.A.forward(answer.x)
+        residual = verify(problem, answer, rtol)
         errors = standard_errors(strategy, answer, residual) if se else None
         active = np.zeros(answer.x.shape, np.int8)
     else:
@@ -219,7 +221,7 @@ def _fit(strategy: Strategy, region: Region | None, method: str, M: Any, se: boo
         residual=problem.reported_residual(residual, answer.x),
         converged=not answer.doubt,
         fit_error=answer.fit_error,
-        backward_error=_backward_error(problem, answer, residual),
+        backward_error=backward_error(problem, answer, residual),
         rank=answer.rank,
         method=answer.method,
         itn=answer.itn,
@@ -261,27 +263,3 @@ def _progress_bar() -> Iterator[Callable[[int], Any]]:
 
     with tqdm(desc="lstsq", unit=" iterations") as bar:
         yield bar.update
-
-
-def _backward_error(problem: Problem, answer: Answer, residual: Array) -> float:
-    """Apply Theorem 4.1 of Björck and Duff, ``‖AᴴWr‖/(‖A‖‖Wr‖)``, or else treat Ax = b as exact."""
-    A, X, damp, tiny = problem.A, answer.x, problem.damp, 1e-300
-    anorm, xnorms = A.storage.frobenius, column_norms(X)
-    anorm = max(probe(A, checks.generator(None)).frobenius if anorm is None else anorm, damp, tiny)
-    pull = residual if answer.residual is None else answer.residual
-    if problem.S.root is not None:
-        pull = problem.S.backward(problem.S.forward(pull) if answer.residual is None else pull)
-    size = np.maximum(np.hypot(A.norms(pull), damp * xnorms) if damp else A.norms(pull), tiny)
-    gradient = A.backward(pull / size)
-    if damp:
-        gradient -= damp * (damp * X / size)
-    if answer.reaction is not None:
-        gradient += answer.reaction / size
-    elif answer.feasible is not None:
-        gradient = answer.feasible.forward(gradient)
-    norms = column_norms(gradient), A.norms(residual), xnorms, A.norms(problem.b)
-    errors = (
-        min(slope / anorm, math.inf if damp else r / max(anorm * x + b, tiny))
-        for slope, r, x, b in zip(*(norm.tolist() for norm in norms), strict=True)
-    )
-    return max(errors, default=0.0)

@@ -83,3 +83,14 @@ def least_norm(A, B, b, c):
     """The null-space method, which allows any rank."""
     start, N = np.linalg.pinv(dense(B), 1e-12) @ c, scipy.linalg.null_space(dense(B), 1e-12)
     return start + N @ scipy.linalg.pinv(A @ N, atol=1e-10) @ (b - A @ start)
+
+
+def with_spectrum(rng, m, n, values, dtype=float):
+    """A dense matrix with these singular values, and zeros for the rest."""
+    U, V = (np.linalg.qr(normal(rng, (size, len(values)), dtype))[0] for size in (m, n))
+    return U * values @ V.conj().T
+
+
+def recurrence(n, *coefficients):
+    """An upper triangular band, whose inverse grows like the powers of a root."""
+    return sum(value * np.eye(n, k=k) for k, value in enumerate(coefficients))

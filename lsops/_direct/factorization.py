@@ -10,14 +10,17 @@ import numpy as np
 
 from .._compiled import threads
 from .._compiled.jit import Array, plain
-from .._compiled.vectors import column_norms, noise, norm, unit_scale
+from .._compiled.vectors import EPS, column_norms, noise, norm, unit_scale
 from .._errors import NumericalError
 from .._factor.plans import Plans
+from .._factor.rank import rank_tolerance
 from .._operators import checks
 from .._problem.arrangement import Arrangement
+from .._problem.precision import precision_of
 from . import uncertainty
 from .condition import Condition, condition
 from .cores.base import Core, Options
+from .dependence import has_lost_rank
 from .methods import make_core
 from .refined_solves import RefinedSolves
 
@@ -38,8 +41,8 @@ class Factorization:
         self.options, self.is_wide = options.without_rhs(), problem.is_wide and core is None
         if core is None:
             with threads.using(workers):
-                core = self._factor(options)
-        self.solves = RefinedSolves(core, options.rcond, min_norm or self.is_wide)
+                core = self._factor_to_the_data(options)
+        self.solves = RefinedSolves(core, self.options.rcond, min_norm or self.is_wide)
 
     @property
     def method(self) -> str:
@@ -66,6 +69,17 @@ class Factorization:
 
     def cond(self) -> Condition:
         return condition(self.solves, self.problem.unit, self.problem.damp if self.is_wide else 0.0)
+
+    def _factor_to_the_data(self, options: Options) -> Core:
+        """Factor, and again more finely if single precision took the blame for real data."""
+        core, problem = self._factor(options), self.problem
+        if options.is_rcond_chosen or max(problem.precisions) == EPS:
+            return core
+        finer = rank_tolerance(self.shape, EPS)
+        if options.rcond <= finer or not has_lost_rank(core, problem, self.is_wide):
+            return core
+        self.options = replace(self.options, rcond=finer)
+        return self._factor(replace(options, rcond=finer))
 
     def _factor(self, options: Options) -> Core:
         if self.is_wide:
@@ -98,9 +112,12 @@ class Factorization:
         if uncertainty.is_regular(self.solves.core):
             return None
         options = replace(self.options, plans=Plans())
-        bare = Factorization(replace(problem, damp=0.0), options, True, self.workers)
-        dtype = self.solves.core.T.data.dtype
-        gain = norm(bare._apply(bare.solves.least_norm, noise(bare.solves.core.T.n, 2, dtype))[0])
+        try:
+            bare = Factorization(replace(problem, damp=0.0), options, True, self.workers)
+            probes = noise(bare.solves.core.T.n, 2, self.solves.core.T.data.dtype)
+            gain = norm(bare._apply(bare.solves.least_norm, probes)[0])
+        except NumericalError:  # so the damping matters after all
+            return None
         is_negligible = problem.damp * problem.unit * gain < 1e-6
         return bare if is_negligible and bare.solves.core.dependent.size else None
 
@@ -128,7 +145,7 @@ class Factorization:
         return np.concatenate(parts) if len(parts) > 1 else parts[0]
 
     def _apply(self, solve: Callable[[Array], Any], Y: Array) -> list[Array]:
-        """ProbedRun a solve on columns of unit size and the factor's dtype, and undo both."""
+        """Run a solve on columns of unit size and the factor's dtype, and undo both."""
         scaled, units = _normalized(Y, self.solves.core.T.data.dtype)
         with np.errstate(over="ignore", invalid="ignore"):
             solved = solve(scaled)
@@ -137,25 +154,29 @@ class Factorization:
             raise NumericalError("the solution is too large for double precision; rescale A or b")
         return [plain(Z).view(Y.dtype) for Z in results]
 
-    def solve(self, Y: Array) -> tuple[Array | None, Array]:
+    def solve(self, Y: Array, c_precision: float = EPS) -> tuple[Array | None, Array]:
         """Return the r of the tall system if there is one, and x, in double precision."""
         if not (Y.size and self.shape[0]):
             X = Core.zeros(self.shape[0], Y)
-            self.problem.check_constraints(X, Y, self.options.rcond)
+            self.problem.check_constraints(X, Y, self.options.constraint_rcond, c_precision)
             return np.zeros_like(Y), X
         if self._undamped is not None:
-            return self._undamped.solve(Y)
+            return self._undamped.solve(Y, c_precision)
         F = self._embed(Y)
         if self.is_wide:
             return None, self._apply(partial(self.solves.least_norm, rows=slice(self.shape[0])), F)[
                 0
             ]
         R, X = self._apply(self.solves.least_squares, F)
-        self.problem.check_constraints(X, Y, self.options.rcond)
+        self.problem.check_constraints(X, Y, self.options.constraint_rcond, c_precision)
         return R, X
 
+    def reachable(self, Y: Array) -> Array:
+        """Return the part of a weighted block that lies in the range of a wide A."""
+        return self._apply(self.solves.project, Y)[0]
+
     def forward(self, Y: Array) -> Array:
-        return self.solve(Y)[1].astype(Y.dtype, copy=False)
+        return self.solve(Y, precision_of(Y))[1].astype(Y.dtype, copy=False)
 
     def backward(self, X: Array) -> Array:
         if self._undamped is not None:

@@ -55,7 +55,7 @@ def verified(core: Core) -> Core:
 def _without_update(T: Rows, options: Options, exact: Array) -> Core:
     if exact.any():
         return Constrained(
-            T, exact, options.rcond, lambda rest: make_core(rest, options.without_rhs())
+            T, exact, options.constraint_rcond, lambda rest: make_core(rest, options.without_rhs())
         )
     return METHODS[options.method](T, options)
 

@@ -3,8 +3,9 @@
 from typing import Any
 
 from .._compiled.jit import Array
+from .._compiled.vectors import EPS
 from .._factor.plans import Plans
-from .._factor.rank import default_rcond
+from .._factor.rank import rank_tolerance
 from .._operators import checks
 from .._problem.arrangement import Arrangement
 from .._problem.problem import read_problem
@@ -55,7 +56,7 @@ def pinv(
         problems if pymetis is installed.
     rcond : float, optional
         Singular values of the equilibrated matrix below this count as zero. The default is
-        ``10 ε √(m + n)``, or 5e-7 for data in single precision.
+        ``10 ε √(m + n)``, or 5e-7 where rounding to single precision can explain them.
     keep_q : bool, optional
         Whether ``"qr"`` stores its reflectors. By default it does where R alone is not enough.
     threshold : float, optional
@@ -108,12 +109,13 @@ def read_options(
         raise ValueError(
             "constraints eliminate columns of their own choice, so ordering must be a name"
         )
+    chosen = None if rcond is None else checks.nonnegative(rcond, "rcond")
+    rounding = problem.constraint_rounding if problem.B.m else EPS
     return Options(
         method,
         plans,
-        rcond=default_rcond(shape, problem.dtype)
-        if rcond is None
-        else checks.nonnegative(rcond, "rcond"),
+        rcond=rank_tolerance(shape, max(problem.precisions)) if chosen is None else chosen,
+        constraint_rcond=rank_tolerance(shape, rounding) if chosen is None else chosen,
         is_rcond_chosen=rcond is not None,
         keep_q=None if keep_q is None else bool(keep_q),
         threshold=checks.fraction(threshold, "threshold"),

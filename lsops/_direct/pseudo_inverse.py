@@ -10,8 +10,10 @@ from .._compiled import memory
 from .._compiled.jit import Array, plain
 from .._compiled.vectors import noise
 from .._factor.plans import Plans
+from .._factor.rank import rank_tolerance
 from .._operators.base import Operator
 from .._operators.labels import Labels
+from .._problem.precision import precision_of
 from .._problem.problem import read_like
 from ..precond._base import NormalPreconditioner, Preconditioner
 from ..precond._factor_inverse import FactorInverse
@@ -83,7 +85,7 @@ class PseudoInverse(Operator):
         problem = self._inner.problem
         Y = problem.read_sides(b, c)
         dtype = np.promote_types(self.dtype, Y.dtype)
-        R, X = self._inner.solve(Y)
+        R, X = self._inner.solve(Y, precision_of(c))
         results = [X]
         if multipliers:
             R = X[:0] if R is None else R[len(R) - problem.B.m :]
@@ -134,7 +136,10 @@ class PseudoInverse(Operator):
         """
         inner = self._inner
         problem = inner.problem.with_values(A)
-        return PseudoInverse(Factorization(problem, inner.options, inner.min_norm, inner.workers))
+        options = inner.options
+        if not options.is_rcond_chosen:  # the new values may be more precise, or less
+            options = replace(options, rcond=rank_tolerance(self.shape, max(problem.precisions)))
+        return PseudoInverse(Factorization(problem, options, inner.min_norm, inner.workers))
 
     def add_rows(self, rows: Any, *, exact: bool = False) -> "PseudoInverse":
         """Return the operator for a problem with more rows, without factoring again.

@@ -24,9 +24,14 @@ _MOST_ROUNDS = 40
 F = TypeVar("F", bound=Factor)
 
 
-def default_rcond(shape: tuple[int, int], dtype: np.dtype[Any]) -> float:
+def rank_tolerance(shape: tuple[int, int], precision: float) -> float:
     """Return the size, in a scaled matrix, of the rounding in a factorization or in the data."""
-    return max(10 * EPS * math.sqrt(sum(shape)), 4 * float(np.finfo(dtype).eps))
+    return max(10 * EPS * math.sqrt(sum(shape)), 4 * precision)
+
+
+def default_rcond(shape: tuple[int, int], dtype: np.dtype[Any]) -> float:
+    """Return the `rank_tolerance` for data of this type."""
+    return rank_tolerance(shape, float(np.finfo(dtype).eps))
 
 
 def reveal_rank(

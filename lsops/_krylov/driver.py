@@ -100,9 +100,13 @@ def iterate(method: Method, limits: Limits, observe: Callable[[int], bool] | Non
     """
     space, problem, calls = method.space, method.space.problem, method.calls
     original_anorm = 0.0 if problem.M is None else problem.anorm
-    eps = float(np.finfo(problem.dtype).eps)
     judge = partial(
-        stopping.judge, space.status, space.control[X_SQUARES], *limits, eps, original_anorm
+        stopping.judge,
+        space.status,
+        space.control[X_SQUARES],
+        *limits,
+        problem.floor,
+        original_anorm,
     )
     itn, running = 0, limits.iter_lim and (space.status["istop"] == RUNNING).sum()
     while (observe is None or observe(itn)) and running:

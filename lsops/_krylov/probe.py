@@ -13,7 +13,7 @@ from typing import Any
 import numpy as np
 
 from .._compiled.jit import Array, plain
-from .._compiled.vectors import column_norms
+from .._compiled.vectors import EPS, column_norms
 from .._operators.base import Operator
 from .._operators.composite import residual_sweep
 from .._operators.probing import gaussian
@@ -24,6 +24,8 @@ from .stopping import Limits
 
 RECOVERED = 1e-4  # also the chance that the probe misses a given direction
 _SAFETY = 2.0
+_SUSPECT = 1e-12  # the condition number times ε from which the iterates are watched
+_LOST = 1e-6  # of b: the rounding in a fit at which x is taken to have run away
 
 
 class ProbedRun:
@@ -38,14 +40,17 @@ class ProbedRun:
         probes: Array,
         start: Callable[[ScaledProblem], Method] = lsqr.start,
         btol: float = 0.0,
+        prober: "Prober | None" = None,
     ) -> None:
         self.K, self.probes, self.k, self.itn = K, probes, b.shape[1], 0
         if x0 is not None:
             x0 = np.hstack([x0, np.zeros_like(probes)])
-        self.problem = ScaledProblem(K, np.hstack([b, K.forward(probes)]), 0.0, x0, M)
+        self._prober, floor = prober, 0.0 if prober is None else prober.floor
+        self.problem = ScaledProblem(K, np.hstack([b, K.forward(probes)]), 0.0, x0, M, noise=floor)
         self._method, self._limits = start(self.problem), Limits(0.0, btol, 0.0, 2**62)
         self._is_cg = self._method.name != "lsmr"
         self.space, self.status = self._method.space, self._method.space.status
+        self._sound: Array | None = None  # the last iterates that were seen to be free of noise
 
     @property
     def is_running(self) -> Array:
@@ -56,9 +61,29 @@ class ProbedRun:
 
         def observe(itn: int) -> bool:
             self.itn = itn
+            if itn < 32 or itn % 8 == 0:
+                self._stop_at_rounding()
             return look() and itn < limit
 
         iterate(self._method, self._limits, observe)
+
+    def _stop_at_rounding(self) -> None:
+        """Stop the columns that have nothing left to fit but the rounding of their own products.
+
+        In the null space of K, such a column would grow without end.
+        """
+        status, problem, X = self.status, self.problem, self.space.X
+        if self._prober is None or status["acond"].max() * problem.floor < _SUSPECT:
+            return
+        rounding = problem.floor * problem.a_scale * self._prober.sizes(X)
+        is_lost = self.is_running & (rounding > max(_LOST, 1e4 * problem.floor) * status["bnorm"])
+        if self._sound is not None:
+            X[:, is_lost] = self._sound[:, is_lost]
+        status["istop"][is_lost] = stopping.SINGULAR
+        status["istop"][self.is_running & (status["rnorm"] <= rounding / 2)] = (
+            stopping.SOLVED_TO_EPS
+        )
+        self._sound = X.copy()
 
     def solutions(self) -> Array:
         return plain(self.problem.unscale(self.space.X)[:, : self.k])
@@ -114,6 +139,7 @@ class Prober:
     ) -> None:
         self._K, self._scale, self._feasible = K, scale[:, None], feasible
         self._dtype, self._rng = dtype, rng
+        self.floor = EPS  #: the rounding, in K or its products, at which every run stops
         self._units = np.where(self._scale > 0, self._scale, np.inf)
 
     def draw(self, count: int) -> Array:
@@ -131,14 +157,14 @@ class Prober:
     def exhaust(self, M: Any, probes: Array, limit: int, btol: float = 0.0) -> tuple[Array, int]:
         """Return what no iteration can recover of these probes, and the iterations taken."""
         nothing = np.zeros((self._K.shape[0], 0), self._dtype)
-        run = ProbedRun(self._K, M, nothing, None, plain(probes), btol=btol)
+        run = ProbedRun(self._K, M, nothing, None, plain(probes), btol=btol, prober=self)
         run.go(limit)
         return self.clean(run.leftovers()), run.itn
 
     def independent(self, E: Array) -> Array:
         """Return a basis of what matters in the leftovers of standard probes."""
         U, sigmas, _ = np.linalg.svd(E / self._units, full_matrices=False)
-        return plain(self._scale * U[:, sigmas > 10 * RECOVERED])
+        return plain(self._scale * U[:, sigmas > max(10 * RECOVERED, 100 * self.floor**0.5)])
 
     def singular_value(self, E: Array) -> float:
         """Return the largest ``‖Ke‖/‖e‖``, in the scaled variables."""

@@ -42,6 +42,7 @@ class ScaledProblem:
         x0: Array | None = None,
         M: AnyPreconditioner | None = None,
         precision: Any = np.float64,
+        noise: float = 0.0,
     ) -> None:
         self.A, self.damp, self.M, n = A.in_precision(np.dtype(precision)), damp, M, A.shape[1]
         is_complex = any(part is not None and part.dtype.kind == "c" for part in (A, b, x0, M))
@@ -58,6 +59,8 @@ class ScaledProblem:
         self.anorm = self.a_scale * size
         #: An operator of single precision limits the accuracy, whatever the vectors hold.
         self.eps = float(max(np.finfo(self.dtype).eps, np.finfo(self.A.dtype).eps))
+        #: The relative size at which iterating further would only fit rounding.
+        self.floor = max(float(np.finfo(self.dtype).eps), noise)
         self._scale_vectors(b, x0)
 
     def _scale_vectors(self, b: Array, x0: Array | None) -> None:
@@ -110,7 +113,8 @@ def scaled_problem(A: Any, b: Any, damp: Any, x0: Any, M: Any, dtype: Any) -> Sc
         precision = _precision(dtype)
     operator = problem.A.in_precision(precision).held()
     P = None if M is None else read_preconditioner(M, A, operator, problem.damp)
-    scaled = ScaledProblem(operator, problem.b, problem.damp, problem.x0, P, precision)
+    noise = problem.product_precision
+    scaled = ScaledProblem(operator, problem.b, problem.damp, problem.x0, P, precision, noise)
     if dtype is not None and scaled.dtype != precision:
         raise TypeError(f"the problem is complex, so dtype must be too, got {precision}")
     return scaled

@@ -21,5 +21,7 @@ class Answer:
     inverse: Any = None
     residual: Array | None = None
     reaction: Array | None = None
+    #: Whether x is so large, or so near the limit of a factorization, that noise shows in it.
+    is_noisy: bool = False
     #: From an iteration: the projection onto the null space of B.
     feasible: Operator | None = field(default=None, repr=False)

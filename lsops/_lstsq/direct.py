@@ -5,7 +5,7 @@ from dataclasses import replace
 
 import numpy as np
 
-from .._compiled.vectors import EPS, column_norms, scale_rows
+from .._compiled.vectors import column_norms
 from .._direct.factorization import Factorization
 from .._direct.pinv import read_options
 from .._direct.streaming_qr import reduced
@@ -18,7 +18,7 @@ from .._problem.problem import Problem
 from .._problem.weights import Whitener
 from ..precond._costs import Costs
 from .answer import Answer
-from .dropped import ignored_fit
+from .verify import assess_direct
 
 
 def can_factor(problem: Problem) -> bool:
@@ -43,35 +43,15 @@ def solve_direct(problem: Problem, F: Factorization, rtol: float) -> Answer:
     """Solve, and estimate the error in the fit."""
     arranged, (n, k), m = F.problem, (F.shape[0], problem.b.shape[1]), len(problem.b)
     sides = np.concatenate([problem.b, problem.c]) if problem.B is not None else problem.b
-    R, X = F.solve(sides)
+    R, X = F.solve(sides, problem.c_precision)
     answer = Answer(X, F.method, 0.0, rank=F.rank, inverse=F)
     if R is not None and sides.size and n:
         answer.residual = R[:m] if arranged.unit == 1 else R[:m] / arranged.unit
         if arranged.B.m:
             units = (arranged.constraint_units / arranged.unit)[:, None] / arranged.unit
             answer.reaction = arranged.B.adjoint_dot(R[len(R) - arranged.B.m :] * units)
-    if not (k and n):
-        return answer
-
-    sizes, norms = column_norms(problem.weighted_b), arranged.weighted.column_norms
-    if arranged.B.m:  # c is data too, and b may be zero
-        sizes = np.maximum(
-            sizes,
-            column_norms(arranged.weighted.dot(X)) + norms @ abs(X) / n,
-        )
-    sizes = np.maximum(sizes, 1e-300)
-    # However exact x is, rounding it moves the fit by this much.
-    answer.fit_error = EPS * float((column_norms(scale_rows(norms, X)) / sizes).max())
-    if answer.fit_error > rtol:
-        answer.doubt = (
-            "x is so large that rounding it spoils the fit, as A is nearly singular; set damp"
-        )
-    elif (ignored := ignored_fit(F, problem.weighted_b, X, R, sizes, rtol)) > rtol:
-        answer.fit_error = ignored
-        answer.doubt = (
-            "b has a part along singular values that are above rounding but below rcond, and "
-            "were taken as zero; set damp, or choose rcond"
-        )
+    if k and n:
+        assess_direct(problem, answer, R, rtol)
     return answer
 
 

@@ -2,44 +2,35 @@
 
 import numpy as np
 
-from .._compiled.jit import Array, plain
+from .._compiled.jit import Array
 from .._compiled.vectors import column_norms
 from .._direct.cores.base import Core, FactoredCore
+from .._direct.dependence import allowed_rounding, unexplained
 from .._direct.factorization import Factorization
-from .._direct.refinement import refine
-
-_DATA_ROUNDING = 2  # units in the last place by which a dependent column may miss its fit
 
 
 def ignored_fit(
-    F: Factorization, b: Array, X: Array, R: Array | None, sizes: Array, rtol: float
+    F: Factorization, residual: Array, R: Array | None, sizes: Array, rtol: float
 ) -> float:
     """Return that gain over `sizes`, if it is not just rounding, or else a bound below `rtol`.
 
-    X solves for the weighted b, and R is its refined residual if there is one.
+    `residual` is the weighted one of x, and R is the refined one if there is one.
     """
     core, arranged = F.solves.core, F.problem
     if not core.redundant.size or F.options.is_rcond_chosen:
         return 0.0
-    rounding = _DATA_ROUNDING * float(np.finfo(F.dtype).eps)
     if isinstance(core, FactoredCore) and R is not None and len(R) == core.T.m:
-        bound = _pull(core, _like(core, R / arranged.unit / sizes)) / rounding
-        if F.solves.projects:  # along vectors that are only nearly null, so R may not be X's
-            moved = b - arranged.weighted.dot(X) - R[: len(b)] / arranged.unit
-            bound += float((column_norms(moved) / sizes).max())
-        if bound <= rtol:
-            return bound
-    residual = _like(core, (b - arranged.weighted.dot(X)) / sizes)
+        pull = _pull(core, _like(core, R / arranged.unit / sizes))
+        if (bound := pull / allowed_rounding(arranged).min()) <= rtol:
+            return float(bound)
+    residual = _like(core, residual / sizes)
     if F.is_wide:
         weights = residual[core.redundant]
     else:
         residual = np.concatenate([residual, Core.zeros(core.T.m - len(residual), residual)])
         weights = (core.T.adjoint_dot(residual) * core.scale[:, None] ** 2)[core.redundant]
-    Z = Core.zeros(core.T.n, residual)
-    Z[core.redundant] = weights / np.maximum(column_norms(weights), 1e-300)
-    missed, fit = refine(core, core.T.dot(Z), 0 * Z)
-    missed, Z = plain(missed * ~core.exact[:, None]), Z - fit
-    is_real = column_norms(missed) > rounding * column_norms(core.T.magnitudes().dot(abs(Z)))
+    weights = weights / np.maximum(column_norms(weights), 1e-300)
+    Z, missed, is_real = unexplained(core, arranged, F.is_wide, weights)
     direction = Z if F.is_wide else missed
     lengths = np.maximum(column_norms(direction), 1e-300)
     gains = abs((direction.conj() * residual).sum(axis=0)) / lengths

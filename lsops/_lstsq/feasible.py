@@ -5,6 +5,7 @@ import scipy.sparse as sp
 
 from .._compiled.jit import Array
 from .._direct.pinv import pinv
+from .._factor.rank import rank_tolerance
 from .._operators.base import Operator
 from .._problem.problem import read_problem
 
@@ -15,13 +16,14 @@ class Feasible(Operator):
     def __init__(self, B: Operator) -> None:
         self._problem = read_problem(sp.csr_array((0, B.shape[1])), constraints=B).arrangement
         self._B = B.in_precision(np.dtype(float)).weighted(self._problem.constraint_units)
-        self._inverse, self._rounding = pinv(self._B), 4 * float(np.finfo(B.dtype).eps)
+        self._rcond = rank_tolerance(B.shape, self._problem.constraint_rounding)
+        self._inverse = pinv(self._B, rcond=self._rcond)
         super().__init__(self._B.dtype, (B.shape[1], B.shape[1]))
 
-    def least(self, c: Array) -> Array:
+    def least(self, c: Array, precision: float) -> Array:
         """Return the least x with ``Bx = c``, or raise if there is none."""
         x = self._inverse.forward(self._problem.constraint_units[:, None] * c)
-        self._problem.check_constraints(x, c, self._rounding)
+        self._problem.check_constraints(x, c, self._rcond, precision)
         return x
 
     def forward(self, X: Array) -> Array:

@@ -6,20 +6,25 @@ from typing import Any
 import numpy as np
 
 from .._compiled.jit import Array
-from .._compiled.vectors import column_norms, reciprocal
+from .._compiled.vectors import EPS, column_norms, reciprocal
 from .._krylov import cgls, lsmr, lsqr
 from .._krylov.probe import ProbedRun, Prober
 from .._operators.composite import Product, with_damping
 from .._operators.probing import require_adjoint
+from .._problem.precision import SINGLE, precision_of, stored_rounding
 from .._problem.problem import Problem
 from ..precond._diagonal import Diagonal, norms_of
 from .answer import Answer
 from .feasible import Feasible
 from .forecast import steps_to_go
 from .leftovers import Leftovers
+from .verify import PRODUCT_RTOL, SINGLE_RTOL
 
 SOLVERS = {"lsqr": lsqr.start, "lsmr": lsmr.start, "cgls": cgls.start}
 _DEAR_ENTRIES = 1_000_000
+# The ‖Ke‖/‖e‖ that counts as zero: in units of double rounding; for entries that were rounded to
+# single; and for products that are.
+_NULL, _NULL_ENTRIES, _NULL_PRODUCTS = 50, 2 * SINGLE, 10 * SINGLE
 
 
 class Iteration:
@@ -49,7 +54,7 @@ class Iteration:
         self._offset, self._feasible = np.zeros((n, self._b.shape[1]), dtype), None
         if problem.B is not None:
             self._feasible = Feasible(problem.B)
-            self._offset = self._feasible.least(problem.c)
+            self._offset = self._feasible.least(problem.c, problem.c_precision)
             self._b = self._b - self.K.forward(self._offset)
             self.K = Product(self.K, self._feasible)
             self.scaling.factors[self._empty] = 1 / (norms.max() or 1)
@@ -57,6 +62,8 @@ class Iteration:
         self._prober = Prober(
             self.K, self.scaling.factors * ~self._empty, self._feasible, dtype, rng
         )
+        self._prober.floor = problem.product_precision
+        self._rounding = np.full(n, _NULL * EPS if self._prober.floor == EPS else _NULL_PRODUCTS)
         #: Whether a step costs so much more than a look at its progress that each gets one.
         self._is_dear = A.storage.is_dear or (A.storage.entry_count or 0) > _DEAR_ENTRIES
         self.x: Array | None = None
@@ -64,7 +71,39 @@ class Iteration:
 
     def attempt(self, M: Any, label: str, gives_up: Callable[[float], bool]) -> Answer | None:
         """Iterate until done, or until `gives_up` is content with the predicted steps to go."""
-        run = ProbedRun(self.K, M, self._b, self.x, self._prober.draw(1), SOLVERS[self._solver])
+        answer = self._attempt(M, label, gives_up)
+        if answer is None or precision_of(self._problem.A) <= self._prober.floor:
+            return answer
+        is_noisy = (
+            SINGLE * self._prober.sizes(answer.x) > SINGLE_RTOL * self.K.norms(self._b)
+        ).any()
+        return self._to_single(M, label, answer) if is_noisy else answer
+
+    def shortfall(self, answer: Answer) -> float:
+        """Rank a flagged answer by its misfit, and by the rounding that its size brings."""
+        x = answer.x - self._offset
+        misfit = self.K.norms(self._b - self.K.forward(x))
+        rounding = 1e3 * self._prober.floor * self._prober.sizes(x)
+        return float(((misfit + rounding) / np.maximum(self.K.norms(self._b), 1e-300)).sum())
+
+    def _to_single(self, M: Any, label: str, fine: Answer) -> Answer:
+        """Try again, in case a large x only fits the rounding of A's entries to single."""
+        is_rounded = stored_rounding(self._problem.A) > EPS
+        if not is_rounded.any():
+            return fine
+        before = self.x, self._prober.floor, self._rounding
+        self.x, self._prober.floor = None, SINGLE
+        self._rounding = np.where(is_rounded, _NULL_ENTRIES, self._rounding)
+        coarse = self._attempt(M, label, lambda steps: False)
+        self.x, self._prober.floor, self._rounding = before
+        fine.itn = self.itn
+        return coarse if coarse is not None and coarse.fit_error <= PRODUCT_RTOL else fine
+
+    def _start(self, M: Any, b: Array, x: Array | None, probes: Array) -> ProbedRun:
+        return ProbedRun(self.K, M, b, x, probes, SOLVERS[self._solver], prober=self._prober)
+
+    def _attempt(self, M: Any, label: str, gives_up: Callable[[float], bool]) -> Answer | None:
+        run = self._start(M, self._b, self.x, self._prober.draw(1))
         trail, is_recovered, is_left = [(0, float(run.status["rnorm"][-1]))], False, False
 
         def look() -> bool:
@@ -95,11 +134,15 @@ class Iteration:
     def _conclude(self, run: ProbedRun, M: Any, label: str, is_recovered: bool) -> Answer:
         assert self.x is not None
         bounds, gradient = run.true_bounds()
+        if bounds.max(initial=0) > self._rtol and (is_recovered or not run.is_running[-1]):
+            bounds, gradient = self._refine(run, M, bounds, gradient)
         x, rank, doubt = self._prober.clean(self.x), None, ""
         if is_recovered:
             rank = int(np.count_nonzero(~self._empty))
         elif run.is_running[-1]:
             bounds = np.maximum(bounds, self._residuals(run))
+            if self._min_norm and M is not None and not self._problem.damp:
+                bounds = bounds + np.inf  # x may hold any amount of a null space that is not known
         else:
             x, bounds, rank, doubt = self._explain_leftover(run, M, x, bounds, gradient)
         x = x + self._offset
@@ -112,11 +155,32 @@ class Iteration:
         method = f"{self._solver} with {label}" if label else self._solver
         return Answer(x, method, error, doubt, rank, self.itn, feasible=self._feasible)
 
+    def _refine(
+        self, first: ProbedRun, M: Any, bounds: Array, gradient: Array
+    ) -> tuple[Array, Array]:
+        """Solve for a correction, and return the bounds and gradient of whichever x is better.
+
+        The rounding of a large x swamps its gradient, and so its bound. That of a small
+        correction does not.
+        """
+        assert self.x is not None
+        sizes = np.maximum(self.K.norms(self._b), 1e-300)
+        residual = self._b - self.K.forward(self.x)
+        run = self._start(M, residual, None, first.probes)
+        run.go(min(self.limit, 2 * first.itn + 10))
+        self.itn += run.itn
+        shares, (finer, slope) = self.K.norms(residual) / sizes, run.true_bounds()
+        refined = self.x + run.solutions()
+        finer = shares * finer + self._prober.floor / 2 * self._prober.sizes(refined) / sizes
+        is_better = (finer < bounds / 10) & (self._prober.is_recovered(run) | ~run.is_running[-1])
+        self.x = np.where(is_better, refined, self.x)
+        return np.where(is_better, finer, bounds), np.where(is_better, shares * slope, gradient)
+
     def _explain_leftover(
         self, run: ProbedRun, M: Any, x: Array, bounds: Array, gradient: Array
     ) -> tuple[Array, Array, int | None, str]:
         """Allow for what was not recovered of the probe; return x, its bounds, rank and doubt."""
-        prober, rounding = self._prober, float(np.finfo(self._problem.A.dtype).eps)
+        prober, rounding = self._prober, self._rounding
         columns = self.scaling.factors, self._empty
         left = Leftovers(self._problem.weighted, self.K, prober, *columns, rounding, self.limit)
         leftover, rank, doubt = left.polish(M, prober.clean(run.leftovers())), None, ""

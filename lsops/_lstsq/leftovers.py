@@ -6,11 +6,12 @@ from typing import Any
 import numpy as np
 
 from .._compiled.jit import Array, plain
-from .._compiled.vectors import EPS, reciprocal
+from .._compiled.vectors import EPS, column_norms, reciprocal
 from .._krylov.probe import Prober
 from .._operators.base import Operator
 
-_NULL = 50  # units of rounding within which ‖Ke‖/‖e‖ counts as zero
+_SINGLE_FLOOR = 1e-8
+_TERM_UNITS = 6  # of rounding, in the terms of a product that is zero
 _HARVESTS = (4, 16, 64)
 _NOISE = 1e-12  # in a null vector of unit length
 _PROJECTIONS = 3
@@ -25,7 +26,7 @@ class Leftovers:
     _prober: Prober
     _scale: Array
     _empty: Array  #: a mask of columns
-    _rounding: float  #: in the data
+    _rounding: Array  #: for each column, the relative change that counts as rounding
     _limit: int
     itn: int = 0
 
@@ -33,22 +34,30 @@ class Leftovers:
         """Iterate on leftovers again, to clear the rounding of the far larger probes."""
         E = E / self._prober.sizes(E)
         # Below this, what is left of them is their own rounding.
-        shrinkage = EPS / max(self._prober.singular_value(E), EPS)
+        shrinkage = (floor := self._prober.floor) / max(self._prober.singular_value(E), floor)
         E, steps = self._prober.exhaust(M, E, self._limit, shrinkage)
         self.itn += steps
         return E
 
     def is_null(self, E: Array) -> bool:
         """Say whether K takes these vectors to rounding."""
-        if not self._prober.singular_value(E) <= _NULL * self._rounding:
+        if not (self._K.norms(self._K.forward(plain(E))) <= self._allowed(E)).all():
             return False
         if not self._A.storage.has_matrix:
             return True
         rows = self._A.storage.matrix
+        if self._K is self._A and self._prober.floor == EPS:  # the entries give a sharper test
+            terms = column_norms(rows.magnitudes().dot(abs(E)))
+            if (column_norms(rows.dot(plain(E))) > _TERM_UNITS * EPS * terms).any():
+                return False
         # Beside very heavy rows, the light ones could be missed altogether and not show.
         weights = reciprocal(rows.scaled(self._scale).row_maxima())[:, None]
         misses = abs(rows.dot(plain(E)) * weights).max(axis=0, initial=0)
-        return bool((misses <= 1e-7 * self._prober.sizes(E)).all())
+        return bool((misses <= max(1e-7, 30 * self._rounding.max()) * self._prober.sizes(E)).all())
+
+    def _allowed(self, E: Array) -> Array:
+        """Return the size of KE that rounding can explain."""
+        return self._prober.sizes(self._rounding[:, None] * E)
 
     def basis(self, M: Any) -> Array | None:
         """Return a basis, once more probes than it has dimensions have spanned it."""
@@ -70,12 +79,13 @@ class Leftovers:
     ) -> tuple[Array, Array]:
         """Project out the null space; return x, and how far that moved the fit relative to b."""
         sizes = np.maximum(self._K.norms(b), 1e-300)
-        # A step rounds the fit. But what is null to single data is taken to be so exactly.
-        slack = -_NULL * self._rounding if self._rounding > EPS else EPS
         target, total = rtol / 100, np.zeros(x.shape[1])
 
         def moved(step: Array) -> Array:
-            fit = self._K.norms(self._K.forward(step)) + slack * self._prober.sizes(step)
+            # A step rounds the fit. But what is null to single data is taken to be so exactly.
+            is_single = self._prober.floor > _SINGLE_FLOOR
+            slack = -self._allowed(step) if is_single else EPS * self._prober.sizes(step)
+            fit = self._K.norms(self._K.forward(step)) + slack
             return np.maximum(fit, 0) / sizes
 
         for _ in range(_PROJECTIONS):

@@ -2,7 +2,7 @@
 
 import math
 from collections.abc import Callable
-from dataclasses import dataclass, field, replace
+from dataclasses import dataclass, field
 from functools import cached_property
 from typing import Any
 
@@ -11,7 +11,6 @@ import numpy as np
 from .._compiled.memory import FactorTooLargeError
 from .._direct.factorization import Factorization
 from .._direct.methods import METHODS
-from .._errors import NumericalError
 from .._factor.plans import Plans
 from .._operators import checks
 from .._operators.convert import needs_entries
@@ -22,6 +21,7 @@ from .answer import Answer
 from .choice import DIRECT, Choice
 from .direct import can_factor, factorize, solve_direct, solve_streamed
 from .iteration import SOLVERS, Iteration
+from .rescue import iterate_robustly, solve_robustly
 
 METHOD_NAMES = {name: name for name in (*METHODS, *SOLVERS)}
 _NEEDED = 1e5  # iterations that a factorization is worth, where it has other uses
@@ -61,7 +61,7 @@ class Strategy:
         if method == "auto":
             return self._choose(wants_factor, iterate_only)
         if can_factor(self.problem):
-            return self._direct(method)
+            return self._factor_robustly(method)
         if not (self.problem.storage.has_entries and method in ("cholesky", "qr")):
             raise needs_entries(f"method={method!r}")
         return self._stream() if method == "qr" else self._iterate_with("lsqr", "cholesky")
@@ -104,13 +104,7 @@ class Strategy:
             if M is None
             else read_preconditioner(M, problem.weighted, problem.weighted, problem.damp)
         )
-        answer = self._attempt(iteration, P, "" if M is None else describe_stages(M))
-        return self._without_preconditioner(iteration) if math.isinf(answer.fit_error) else answer
-
-    def _attempt(self, iteration: Iteration, M: Any, label: str) -> Answer:
-        answer = iteration.attempt(M, label, lambda steps: False)
-        assert answer is not None
-        return self._noted(answer)
+        return iterate_robustly(iteration, P, "" if M is None else describe_stages(M), self.log)
 
     def _noted(self, answer: Answer) -> Answer:
         self.log.append(
@@ -120,7 +114,7 @@ class Strategy:
 
     def _without_preconditioner(self, iteration: Iteration) -> Answer:
         iteration.x = None  # from zero, the iterates never enter the null space
-        return self._attempt(iteration, None, "")
+        return iterate_robustly(iteration, None, "", self.log)
 
     @property
     def _may_precondition(self) -> bool:
@@ -130,10 +124,10 @@ class Strategy:
     def _choose(self, wants_factor: bool, iterate_only: bool) -> Answer:
         is_at_hand = not self.problem.storage.is_dear
         if is_at_hand and 0 in (*self.problem.shape, self.problem.b.shape[1]):
-            return self._factor_robustly(None)
+            return self._factor_robustly()
         if self.memory is None and not iterate_only and is_trivial(self.problem.weighted):
             self.log.append(_why_direct(wants_factor))
-            return self._factor_robustly(None)
+            return self._factor_robustly()
         choice = Choice(self.problem, self._costs(), may_precondition=self._may_precondition)
         if iterate_only:
             choice.spent.add(DIRECT)
@@ -142,7 +136,7 @@ class Strategy:
         ):
             self.log.append(_why_direct(wants_factor))
             try:
-                return self._factor_robustly(None)
+                return self._factor_robustly()
             except FactorTooLargeError as error:
                 self.log.append(str(error))
                 choice.spent.add(DIRECT)
@@ -178,7 +172,7 @@ class Strategy:
             choice.spent.add(route)
             try:
                 if route == DIRECT and can_factor(problem):
-                    final = self._factor_robustly(best)
+                    final = self._factor_robustly()
                     final.itn = iteration.itn
                     return final
                 name = "cholesky" if route == DIRECT else route
@@ -186,18 +180,8 @@ class Strategy:
             except FactorTooLargeError as error:
                 self.log.append(str(error))
 
-    def _factor_robustly(self, fallback: Answer | None) -> Answer:
-        """Factor, and where even QR cannot reach an answer, return a flagged one that it can."""
-        for method in ("auto", "qr"):
-            try:
-                return self._direct(method)
-            except NumericalError as error:
-                self.log.append(failure := str(error))
-        if fallback is None:
-            fallback = replace(self, rcond=max(1e-10, 100 * (self.rcond or 0)))._direct("qr")
-            fallback.fit_error = math.inf
-            fallback.doubt = f"small singular values were dropped, because {failure}"
-        return fallback
+    def _factor_robustly(self, method: str = "auto") -> Answer:
+        return solve_robustly(self.problem, self._direct, method, self.rtol, self.log)
 
 
 def _why_direct(is_needed: bool) -> str:

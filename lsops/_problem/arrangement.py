@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 
 from .._compiled.jit import Array
-from .._compiled.vectors import column_norms, norm, reciprocal, unit_scale
+from .._compiled.vectors import EPS, column_norms, norm, reciprocal, unit_scale
 from .._errors import ContradictionError
 from .._operators import checks
 from .._operators.base import Operator
@@ -15,6 +15,7 @@ from .._operators.convert import as_matrix, entries, wrapped
 from .._operators.labels import Labels, aligned, joined, labels_of, labels_of_columns
 from .._sparse.rows import Rows
 from .missing import blanked
+from .precision import column_rounding, precision_of
 from .sides import NO_AXES, Axes, if_each, read_b, with_c
 from .weights import Whitener
 
@@ -32,6 +33,7 @@ class Arrangement:
     #: A power of two that brings the equations near unit size, so that no square overflows.
     unit: float = 1.0
     axes: Axes = NO_AXES
+    precisions: tuple[float, float] = EPS, EPS  #: the ε of the types that A and B came in
 
     @classmethod
     def of(
@@ -43,10 +45,21 @@ class Arrangement:
         B: Rows,
         dtype: np.dtype[Any],
         axes: Axes = NO_AXES,
+        precisions: tuple[float, float] = (EPS, EPS),
     ) -> "Arrangement":
         size = max(norm(weighted.data), damp)
         unit = 1.0 if 1e-30 < size < 1e30 else float(unit_scale(size))
-        return cls(A, S, weighted, damp, B, dtype, unit, axes)
+        return cls(A, S, weighted, damp, B, dtype, unit, axes, precisions)
+
+    @cached_property
+    def rounding(self) -> Array:
+        """The relative error that each column of A and B may have."""
+        return np.maximum(*map(column_rounding, (self.A, self.B), self.precisions))
+
+    @cached_property
+    def constraint_rounding(self) -> float:
+        """The largest relative error that an entry of B may have."""
+        return float(column_rounding(self.B, self.precisions[1]).max(initial=EPS))
 
     def detached(self) -> "Arrangement":
         """Return a copy that the user cannot change."""
@@ -105,7 +118,7 @@ class Arrangement:
             aligned("column", {"b": b.columns, "c": if_each(c.columns)})
         return sides
 
-    def check_constraints(self, X: Array, sides: Array, rcond: float) -> None:
+    def check_constraints(self, X: Array, sides: Array, rcond: float, c_precision: float) -> None:
         """Raise if X breaks a constraint, which only a contradiction can make it do."""
         if not self.B.m:
             return
@@ -117,7 +130,8 @@ class Arrangement:
         # Where the constraints force x to zero, what is left of it is the rounding of b.
         reach += 1e-5 * sizes.dot(scale * column_norms(self.S.forward(b.astype(X.dtype))))
         misses = abs(self.B.dot(X) - C)
-        excess = misses / np.maximum(max(1e-10, 10 * rcond) * (reach + abs(C)), 1e-300)
+        tolerance = max(1e-10, 10 * rcond, 40 * c_precision)
+        excess = misses / np.maximum(tolerance * (reach + abs(C)), 1e-300)
         if (excess > 1).any():
             row, column = np.unravel_index(excess.argmax(), excess.shape)
             raise ContradictionError(
@@ -131,13 +145,16 @@ class Arrangement:
         dtype = np.promote_types(self.dtype, checks.with_precision(operator.dtype, self.dtype))
         (rows, columns, constraints), added = self.axes, operator._labels
         columns = aligned("column", {"A": columns, "rows": added.columns})
+        (of_A, of_B), own = self.precisions, precision_of(operator)
+        precisions = (of_A, max(of_B, own)) if exact else (max(of_A, own), of_B)
+        grown = replace(self, dtype=dtype, precisions=precisions)
         if exact:
             constraints = joined([constraints, added.rows]) if self.B.m else added.rows
             axes = Axes(rows, columns, constraints)
-            return replace(self, B=Rows.stacked(self.B, new), dtype=dtype, axes=axes)
+            return replace(grown, B=Rows.stacked(self.B, new), axes=axes)
         S, axes = self.S.extended(new.m), Axes(joined([rows, added.rows]), columns, constraints)
         A, weighted = Rows.stacked(self.A, new), Rows.stacked(self.weighted, new)
-        return replace(self, A=A, S=S, weighted=weighted, dtype=dtype, axes=axes)
+        return replace(grown, A=A, S=S, weighted=weighted, axes=axes)
 
     def with_values(self, A: Any) -> "Arrangement":
         """Return the problem for a matrix whose entries all lie in this one's pattern."""
@@ -154,9 +171,8 @@ class Arrangement:
             new = _in_pattern(new, old)
         if self.B.m:
             dtype = np.promote_types(dtype, checks.with_precision(self.B.data.dtype, self.dtype))
-        return self.of(
-            new, self.S, self.S.times(new), self.damp, self.B, self.S.promote(dtype), self.axes
-        )
+        parts = self.S, self.S.times(new), self.damp, self.B, self.S.promote(dtype), self.axes
+        return self.of(new, *parts, (precision_of(A), self.precisions[1]))
 
 
 def _in_pattern(new: Rows, old: Rows) -> Rows:

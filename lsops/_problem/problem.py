@@ -9,6 +9,7 @@ from typing import Any
 import numpy as np
 
 from .._compiled.jit import Array, plain
+from .._compiled.vectors import EPS
 from .._operators import checks
 from .._operators.base import Operator
 from .._operators.composite import Product
@@ -20,6 +21,7 @@ from .._operators.storage import Storage
 from .._sparse.rows import Rows
 from .arrangement import Arrangement
 from .missing import Unused, alike_columns, blanked, by_rows, incomplete_rows
+from .precision import precision_of, product_precision
 from .sides import NO_AXES, Axes, one_or_each, read_axes, read_b, with_c
 from .weights import Whitener, read_weights
 
@@ -45,6 +47,7 @@ class Problem:
     axes: Axes = NO_AXES
     unused: Unused | None = None
     is_in_pairs: bool = False  #: whether each of the user's complex rows has become two real ones
+    c_precision: float = EPS  #: the ε of the type that c came in
 
     @property
     def storage(self) -> Storage:
@@ -74,6 +77,11 @@ class Problem:
     def weighted_b(self) -> Array:
         return self.b if self.S.root is None else self.S.forward(self.b)
 
+    @cached_property
+    def product_precision(self) -> float:
+        """The ε of a product with A."""
+        return product_precision(self.A)
+
     @property
     def is_wide(self) -> bool:
         """Whether the adjoint is the smaller problem, and can be had."""
@@ -88,7 +96,8 @@ class Problem:
         if self.B is not None:
             B, dtype = entries(self.B, "a factorization"), np.promote_types(dtype, self.B.dtype)
         weighted = A if self.S.root is None else self.storage.matrix
-        return Arrangement.of(A, self.S, weighted, self.damp, B, dtype, self.axes)
+        precisions = precision_of(self.A), precision_of(self.B)
+        return Arrangement.of(A, self.S, weighted, self.damp, B, dtype, self.axes, precisions)
 
     def homogeneous(self) -> "Problem":
         """Return the problem with a single right-hand side, of zeros."""
@@ -202,7 +211,7 @@ def read_problem(
     sides = sides.astype(np.promote_types(dtype, np.float64), copy=False)
     is_vector = sides.shape[1] == 1 and np.shape(given_b) != (m, 1)
     parts = A, sides[:m], damp, S, B if p else None, sides[m:], dtype, is_vector, start
-    problem = Problem(*parts, axes=axes, unused=unused)
+    problem = Problem(*parts, axes=axes, unused=unused, c_precision=precision_of(c))
     return _over_the_reals(problem) if A._has_real_unknowns else problem
 
 

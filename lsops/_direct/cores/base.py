@@ -19,10 +19,12 @@ class Options:
     method: str
     plans: Plans
     rcond: float
+    constraint_rcond: float
     is_rcond_chosen: bool = False
     keep_q: bool | None = None
     threshold: float = 0.1
     rhs: Array | None = None
+    may_balance: bool = True  #: whether QR may scale the rows to decide the rank
 
     def without_rhs(self) -> "Options":
         return self if self.rhs is None else replace(self, rhs=None)

@@ -3,7 +3,7 @@
 import numpy as np
 
 from ..._compiled.jit import Array
-from ..._compiled.vectors import EPS
+from ..._compiled.vectors import EPS, reciprocal
 from ..._factor.qr.factorize import QRFactor, qr_factor
 from ..._sparse.rows import Rows
 from .base import Core, FactoredCore, Options
@@ -11,7 +11,8 @@ from .base import Core, FactoredCore, Options
 
 def qr_core(T: Rows, options: Options) -> Core:
     """Factor T."""
-    factor = qr_factor(T, options.plans, options.rcond, options.keep_q, options.rhs)
+    scaling = None if options.may_balance else (reciprocal(T.column_norms), None)
+    factor = qr_factor(T, options.plans, options.rcond, options.keep_q, options.rhs, scaling)
     return _QR(T, factor, options.rhs)
 
 
