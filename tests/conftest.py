@@ -29,7 +29,7 @@ def rng():
 @pytest.fixture
 def eager_threads(monkeypatch):
     """Let problems that are small enough to test go to several threads."""
-    monkeypatch.setattr("lsops._operators.sparse._ENTRIES_PER_THREAD", 20_000)
+    monkeypatch.setattr("lsops._sparse.products._ENTRIES_PER_THREAD", 20_000)
     monkeypatch.setattr("lsops._factor.schedule._FLOPS_PER_THREAD", 1e7)
 
 

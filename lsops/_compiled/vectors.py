@@ -1,6 +1,6 @@
 """Norms, inner products and scalings of the columns of a block.
 
-They avoid BLAS, whose threads go on spinning after a call and slow the kernels that follow.
+Long ones avoid BLAS, whose threads go on spinning after a call and slow the kernels that follow.
 """
 
 import math
@@ -13,6 +13,7 @@ from .lanes import bind, load, real_dot, store
 from .loops import tail
 
 EPS = float(np.finfo(float).eps)
+_FEW, _FEW_COLUMNS = 9000, 4  # entries for which BLAS starts no threads
 # Fixed noise, since seeding a generator takes longer than factoring a small matrix.
 _NOISE = np.random.default_rng(0).standard_normal(1 << 14)
 
@@ -51,20 +52,34 @@ def column_dots(X: Array, Y: Array) -> Array:
     return out
 
 
+def _short_norm(x: Array) -> float | None:
+    """Return the norm if its square is in range, with no kernel to compile or to call."""
+    size = math.sqrt(np.vdot(x, x).real)
+    return size if 1e-140 < size < 1e140 or not x.any() else None
+
+
 def column_norms(X: Array) -> Array:
     """Return the 2-norm of each column, free of overflow and underflow."""
+    if X.size <= _FEW and X.dtype.char in "dD":
+        sizes = (
+            [_short_norm(X)] if X.shape[1] == 1 else [_short_norm(x) for x in X.T[:_FEW_COLUMNS]]
+        )
+        if len(sizes) == X.shape[1] and None not in sizes:
+            return np.array(sizes)
     flat, norms = plain(X).ravel(), np.zeros(X.shape[1])
     if not _dots(flat, flat, norms, True):
         for j in np.flatnonzero(~((norms > 1e-140) & (norms < 1e140))):
-            sizes = np.abs(X[:, j : j + 1])
-            if 0 < (largest := float(sizes.max(initial=0))) < math.inf:
-                sizes /= largest
-                norms[j] = largest * math.sqrt(column_dots(sizes, sizes)[0])
+            parts = np.abs(X[:, j : j + 1])
+            if 0 < (largest := float(parts.max(initial=0))) < math.inf:
+                parts /= largest
+                norms[j] = largest * math.sqrt(column_dots(parts, parts)[0])
     return norms
 
 
 def norm(x: Array) -> float:
     """Return the 2-norm of all the entries, free of overflow and underflow."""
+    if x.size <= _FEW and x.dtype.char in "dD" and (size := _short_norm(x)) is not None:
+        return size
     return float(column_norms(x.reshape(-1, 1, order="A"))[0])
 
 

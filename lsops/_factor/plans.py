@@ -7,6 +7,7 @@ import numpy as np
 
 from .._compiled.jit import Array
 from .._sparse.rows import Rows
+from .._symbolic.envelope import Envelope, narrow_envelope
 from .._symbolic.graph import Graph, column_graph, star_graph
 from .._symbolic.ordering import analyse, fixed_order, improved
 from .._symbolic.tree import Tree, elimination_tree
@@ -31,23 +32,42 @@ class Plans:
     def __init__(self, ordering: Any = "auto") -> None:
         self.ordering = ordering if isinstance(ordering, str) else np.array(ordering)
         self._known: list[_Analysis] = []
-        self._priced: tuple[Rows, Array, Graph] | None = None
+        self._envelope: tuple[Rows, Envelope | None] | None = None
+        self._gram: tuple[Rows, Graph] | None = None
+
+    def envelope(self, A: Rows) -> Envelope | None:
+        """Return the envelope of AᴴA, if it is so narrow that no order need be sought."""
+        if not _is_auto(self.ordering):
+            return None
+        if self._envelope is None or self._envelope[0] is not A:
+            self._envelope = A, narrow_envelope(A)
+        return self._envelope[1]
 
     def gram(self, A: Rows) -> tuple[Array, Graph]:
-        """Return the column norms and the scaled AᴴA."""
-        known, self._priced = self._priced, None
+        """Return the column norms, and AᴴA for columns of unit length."""
+        known, self._gram = self._gram, None
         if known is not None and _are_equal(known[0], A):
-            return known[1:]
-        return (norms := A.column_norms), column_graph(A, norms)
-
-    def gram_for_pricing(self, A: Rows, budget: float) -> Graph:
-        """Return that matrix if it takes at most `budget` bytes, and keep it for `gram`."""
-        self._priced = A, (norms := A.column_norms), column_graph(A, norms, budget)
-        return self._priced[2]
+            return A.column_norms, known[1]
+        return A.column_norms, column_graph(A, A.column_norms)
 
     def provisional(self, A: Rows, graph: Graph) -> Tree:
         """Return a tree for pricing, which "auto" may improve on later."""
-        return (self._recall(A) or self._add(A, graph)).tree
+        return self._first(A, graph).tree
+
+    def _first(self, A: Rows, graph: Graph) -> _Analysis:
+        ordering = "amd" if _is_auto(self.ordering) else self.ordering
+        return self._recall(A) or self._add(A, analyse(graph, ordering))
+
+    def knows(self, A: Rows) -> Tree | None:
+        """Return the tree of this pattern, if it has been analysed."""
+        known = self._recall(A)
+        return None if known is None else known.tree
+
+    def adopt(self, A: Rows, gram: Graph, tree: Tree | None) -> None:
+        """Take over a normal matrix, and perhaps a tree by minimum degree, made for pricing."""
+        self._gram = A, gram
+        if tree is not None and _is_auto(self.ordering):
+            self._add(A, tree)
 
     def tree(self, A: Rows) -> Tree:
         return self._final(A, None).tree
@@ -76,11 +96,10 @@ class Plans:
             (known for known in self._known if _are_equal(known.pattern, _pattern(A))), None
         )
 
-    def _add(self, A: Rows, graph: Graph) -> _Analysis:
-        is_auto = isinstance(self.ordering, str) and self.ordering == "auto"
-        tree = analyse(graph, "amd" if is_auto else self.ordering)
-        self._known = [_Analysis(_pattern(A), tree, not is_auto), *self._known][:_REMEMBERED]
-        return self._known[0]
+    def _add(self, A: Rows, tree: Tree) -> _Analysis:
+        analysis = _Analysis(_pattern(A), tree, not _is_auto(self.ordering))
+        self._known = [analysis, *self._known][:_REMEMBERED]
+        return analysis
 
     def _final(self, A: Rows, graph: Graph | None) -> _Analysis:
         known = self._recall(A)
@@ -89,10 +108,14 @@ class Plans:
         if graph is None:
             order = fixed_order(self.ordering, A.n)
             graph = column_graph(A) if order is None else star_graph(A, order)
-        known = known or self._add(A, graph)
+        known = known or self._first(A, graph)
         if not known.is_final:
             known.tree, known.is_final = improved(known.tree, graph), True
         return known
+
+
+def _is_auto(ordering: Any) -> bool:
+    return isinstance(ordering, str) and ordering == "auto"
 
 
 def _pattern(A: Rows) -> tuple[Any, ...]:

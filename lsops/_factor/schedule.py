@@ -7,9 +7,11 @@ import numpy as np
 
 from .._compiled import blas, threads
 from .._compiled.jit import Array, kernel
+from .._symbolic.supernodes import Supernodes
 
 _FLOPS_PER_THREAD = 1e8
 _FLOPS_UNTHREADED = 5e6  # work whose blocks are too small for BLAS to start its threads
+_NARROW_BLOCK = 20  # entries, whose solve takes as long as starting on a block
 _FLOPS_UNHEARD = 1e9  # work that may pass before Ctrl-C is heard
 
 
@@ -27,9 +29,29 @@ class Schedule(NamedTuple):
 
 def divide(parent: Array, flops: Array) -> Schedule:
     """Cut the tree into several branches for each thread, the costliest first."""
-    total, everything = float(flops.sum()), np.arange(parent.size, dtype=np.int32)
+    total = float(flops.sum())
     if total < 2 * _FLOPS_PER_THREAD or (count := threads.available()) == 1:
-        return Schedule([], everything, 0, total)
+        return Schedule([], np.arange(parent.size, dtype=np.int32), 0, total)
+    return _cut(parent, flops, total, count)
+
+
+def share_solves(nodes: Supernodes, count: int) -> tuple[list[Array], Array]:
+    """Return a branch for each of so many threads, and the trunk, for a triangular solve."""
+    size = nodes.parent.size
+    if count > 1 and nodes.offsets[-1] > _NARROW_BLOCK * size:  # else dividing costs a solve
+        work = np.diff(nodes.offsets) + float(_NARROW_BLOCK)
+        cut = _cut(nodes.parent, work, float(work.sum()), count)
+        if cut.branch_flops > cut.trunk_flops:
+            loads, owners = np.zeros(count), np.full(size, count)
+            for branch in cut.branches:
+                owners[branch] = least = loads.argmin()
+                loads[least] += work[branch].sum()
+            return [np.flatnonzero(owners == k).astype(np.int32) for k in range(count)], cut.trunk
+    return [], np.arange(size, dtype=np.int32)
+
+
+def _cut(parent: Array, flops: Array, total: float, count: int) -> Schedule:
+    everything = np.arange(parent.size, dtype=np.int32)
     below = np.append(flops, np.inf)
     _sum_subtrees(parent, below)
     is_low = below <= total / (2 * count)

@@ -1,6 +1,5 @@
 """A sparse matrix on compiled kernels."""
 
-import itertools
 import math
 from functools import partial
 from typing import Any
@@ -12,17 +11,24 @@ from scipy.sparse.linalg import LinearOperator
 from .._compiled import threads
 from .._compiled.jit import Array, kernel, plain, unsigned
 from .._compiled.lanes import bind, load, real_dot, store, zero
-from .._compiled.loops import span
+from .._compiled.loops import tail
 from .._compiled.vectors import norm
-from .._sparse.products import add_row, gather, row_product, scatter
+from .._sparse.products import (
+    Csr,
+    add_row,
+    adjoint_product,
+    drain,
+    effort_of,
+    product,
+    row_product,
+    shares,
+)
 from .._sparse.rows import Rows
 from . import checks
 from .base import DECAY, GAIN, SQUARES, Operator, Sweep
 from .sliced import sliced_sweep
 from .storage import InMemory, Storage
 
-# Multiplying by this many entries takes a few times as long as waking a thread.
-_ENTRIES_PER_THREAD = 200_000
 # Slicing pays for a matrix that fits in the cache, once a solve has shown that it will be long.
 _SLICED_ENTRIES, _SLICED_AFTER = range(6_000, 300_000), 12
 
@@ -77,43 +83,22 @@ class SparseMatrix(Operator):
             return self
         return self._with_values(checks.cast(self._data, dtype, "A"))
 
-    def _shares(self, k: int, *, scatters: bool) -> list[tuple[slice, tuple[Array, ...]]]:
-        """Split the rows evenly among threads; return each share's rows and CSR arrays."""
-        (m, n), nnz = self.shape, self._data.size
-        count = (nnz + m) * min((k + 1) // 2, 4) // _ENTRIES_PER_THREAD
-        if scatters:  # each thread then fills a vector of its own, which has to be added in
-            count = min(count, (nnz + m) // (2 * n + 1))
-        cuts = [0, m]
-        if count > 1 and (count := min(count, threads.available())) > 1:
-            targets = (np.arange(1, count) * (nnz // count)).astype(self._indptr.dtype)
-            cuts[1:1] = np.searchsorted(self._indptr, targets).tolist()
-        return [
-            (slice(first, last), (self._indptr[first : last + 1], self._indices, self._data))
-            for first, last in itertools.pairwise(cuts)
-        ]
+    @property
+    def _csr(self) -> Csr:
+        return self._indptr, self._indices, self._data
 
     def forward(self, X: Array) -> Array:
-        Y = np.empty((self.shape[0], X.shape[1]), X.dtype)
-        shares = self._shares(X.shape[1], scatters=False)
-        threads.run([bind(gather, csr, X, Y[rows]) for rows, csr in shares])
-        return Y
+        return product(self._csr, X)
 
     def backward(self, Y: Array) -> Array:
-        shares = self._shares(Y.shape[1], scatters=True)
-        parts = [np.zeros((self.shape[1], Y.shape[1]), Y.dtype) for _ in shares]
-        threads.run(
-            [bind(scatter, csr, Y[rows], X) for (rows, csr), X in zip(shares, parts, strict=True)]
-        )
-        for part in parts[1:]:
-            bind(_drain, (), parts[0], part)()
-        return parts[0]
+        return adjoint_product(self._csr, self.shape[1], Y)
 
     def sweep(self, V: Array, U: Array, Z: Array, control: Array) -> Sweep:
         by_rows = self._sweep_by_rows(V, U, Z, control)
         is_plain = V.shape[1] == 1 and V.dtype == self.dtype == np.float64
         if not (is_plain and self._data.size in _SLICED_ENTRIES):
             return by_rows
-        csr, calls, current = (self._indptr, self._indices, self._data), 0, by_rows
+        csr, calls, current = self._csr, 0, by_rows
 
         def sweep() -> None:
             nonlocal calls, current
@@ -124,14 +109,14 @@ class SparseMatrix(Operator):
         return sweep
 
     def _sweep_by_rows(self, V: Array, U: Array, Z: Array, control: Array) -> Sweep:
-        (rows, csr), *others = self._shares(V.shape[1], scatters=True)
+        (rows, csr), *others = shares(self._csr, effort_of(V), self.shape[1])
         tasks = [bind(_sweep_rows, csr, V, U[rows], Z, control, control[SQUARES:])]
         merges = []
         for rows, csr in others:
             part, squares = np.zeros_like(Z), np.zeros_like(control[:1])
             tasks.append(bind(_sweep_rows, csr, V, U[rows], part, control, squares))
-            merges.append(bind(_drain, (), Z, part))
-            merges.append(bind(_drain, (), control[SQUARES : SQUARES + 1], squares))
+            merges.append(bind(drain, (), Z, part))
+            merges.append(bind(drain, (), control[SQUARES : SQUARES + 1], squares))
 
         def sweep() -> None:
             threads.run(tasks)
@@ -186,16 +171,12 @@ def _sweep_rows(
 
 @kernel
 def _is_rising(indptr: Array, indices: Array) -> bool:
-    rising = True
-    for i in range(indptr.size - 1):
-        for p in span(indptr[i] + 1, indptr[i + 1]):
-            rising &= indices[p - 1] < indices[p]
-    return rising
-
-
-@kernel
-def _drain(total: Array, part: Array) -> None:
-    """Move `part` into `total`, leaving zeros."""
-    for i in range(total.size):
-        store(total, i, load(total, i) + load(part, i))
-        store(part, i, zero(part))
+    """Say whether every fall in the indices is at the start of a row. Counting them vectorizes."""
+    falls, following = 0, tail(indices, 1)
+    for p in range(indices.size - 1):
+        falls += indices[p] >= following[p]
+    for i in range(1, indptr.size - 1):
+        start = indptr[i]
+        if start > 0 and start < indptr[i + 1]:
+            falls -= indices[np.uint64(start - 1)] >= indices[start]
+    return falls == 0

@@ -1,12 +1,19 @@
 """Residuals of the augmented system, as if in twice the working precision."""
 
+from collections.abc import Callable
+from typing import Any
+
 import numpy as np
 import scipy.sparse as sp
 
+from .._compiled import threads
 from .._compiled.jit import Array, strict_kernel, strict_step
 from .._compiled.lanes import bind, load, product_error, store, zero
 from .._compiled.loops import span
+from .products import effort_of, shares
 from .rows import Rows
+
+_EFFORT = 3  # beside a plain product
 
 
 class Residuals:
@@ -20,17 +27,47 @@ class Residuals:
             arrays = blocks, A.indices.astype(np.int64), A.indptr
             A = Rows.of(sp.bsr_array(arrays, (2 * A.m, 2 * A.n)).tocsr())
             exact = np.repeat(exact, 2)
-        self._arrays = *A[:3], exact
+        self._csr, self._exact = A.csr, exact
 
     def __call__(self, F: Array, G: Array, R: Array, X: Array) -> tuple[Array, Array]:
-        if self._is_complex:
-            F, G, R, X = (
-                np.stack([Z.real, Z.imag], 1).reshape(-1, Z.shape[1]) for Z in (F, G, R, X)
-            )
-        F, G, errors = F.copy(), G.copy(), np.zeros(G.shape)
-        bind(_subtract, self._arrays, F, G, errors, R, X)()
-        G += errors
-        return (F[::2] + 1j * F[1::2], G[::2] + 1j * G[1::2]) if self._is_complex else (F, G)
+        F, G, R, X = map(self._to_real, (F, G, R, X))
+        F = F.copy()
+        G = self._on_threads(
+            G,
+            lambda rows, part, *sums: bind(
+                _subtract, (*part, self._exact[rows]), F[rows], *sums, R[rows], X
+            ),
+        )
+        return self._to_complex(F), self._to_complex(G)
+
+    def gradient(self, F: Array, X: Array) -> tuple[Array, Array]:
+        """Return ``R = F − A @ X``, and ``Aᴴ @ R`` for R before it is rounded."""
+        F, X = self._to_real(F), self._to_real(X)
+        R = np.empty_like(F)
+        G = self._on_threads(
+            0 * X, lambda rows, part, *sums: bind(_gradient, part, F[rows], R[rows], *sums, X)
+        )
+        return self._to_complex(R), self._to_complex(G)
+
+    def _on_threads(self, G: Array, task: Callable[..., Any]) -> Array:
+        """Return G plus what each share of the rows adds to its own sums and their errors."""
+        parts = shares(self._csr, _EFFORT * effort_of(G), 2 * len(G))
+        sums = [
+            (G.copy() if k == 0 else np.zeros(G.shape), np.zeros(G.shape))
+            for k in range(len(parts))
+        ]
+        threads.run([task(*part, *own) for part, own in zip(parts, sums, strict=True)])
+        total, errors = sums[0]
+        for own in sums[1:]:
+            bind(_merge, (), total, errors, *own)()
+        total += errors
+        return total
+
+    def _to_real(self, Z: Array) -> Array:
+        return np.stack([Z.real, Z.imag], 1).reshape(-1, Z.shape[1]) if self._is_complex else Z
+
+    def _to_complex(self, Z: Array) -> Array:
+        return Z[::2] + 1j * Z[1::2] if self._is_complex else Z
 
 
 @strict_step
@@ -71,3 +108,36 @@ def _subtract(
             store(g, j, rounded)
             store(g_errors, j, load(g_errors, j) + error)
         store(f, i, total + errors)
+
+
+@strict_kernel
+def _gradient(
+    indptr: Array,
+    indices: Array,
+    data: Array,
+    f: Array,
+    r: Array,
+    g: Array,
+    g_errors: Array,
+    x: Array,
+) -> None:
+    for i in range(f.size):
+        total, errors = load(f, i), zero(f)
+        for p in span(indptr[i], indptr[i + 1]):
+            total, error = _add_product(total, -data[p], load(x, indices[p]))
+            errors += error
+        high, low = _add(total, errors)
+        store(r, i, high)
+        for p in span(indptr[i], indptr[i + 1]):
+            j = indices[p]
+            rounded, error = _add_product(load(g, j), data[p], high)
+            store(g, j, rounded)
+            store(g_errors, j, load(g_errors, j) + (error + data[p] * low))
+
+
+@strict_kernel
+def _merge(total: Array, errors: Array, part: Array, part_errors: Array) -> None:
+    for j in range(total.size):
+        rounded, error = _add(load(total, j), load(part, j))
+        store(total, j, rounded)
+        store(errors, j, load(errors, j) + (error + load(part_errors, j)))

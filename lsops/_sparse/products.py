@@ -1,14 +1,70 @@
 """The two products with a matrix that is held by rows."""
 
+import bisect
+import itertools
 from typing import Any
 
 import numpy as np
 
+from .._compiled import threads
 from .._compiled.jit import Array, kernel, step
-from .._compiled.lanes import load, store, zero
+from .._compiled.lanes import bind, load, store, zero
 from .._compiled.loops import prefetch, span, tail
 
 _AHEAD = 256  # entries
+# Multiplying by this many entries takes a few times as long as waking a thread.
+_ENTRIES_PER_THREAD = 200_000
+
+#: ``indptr``, ``indices`` and ``data``.
+Csr = tuple[Array, Array, Array]
+
+
+def shares(A: Csr, effort: float, own: int = 0) -> list[tuple[slice, Csr]]:
+    """Split the rows evenly among threads; return each share's rows and arrays.
+
+    `effort` is the work on an entry, relative to a product with one vector. Each thread may fill
+    `own` values of its own, which have to be added up.
+    """
+    indptr, indices, data = A
+    m, nnz = indptr.size - 1, indices.size
+    count = min(
+        int((nnz + m) * effort) // _ENTRIES_PER_THREAD, int((nnz + m) * effort) // (2 * own + 1)
+    )
+    if count < 2 or (count := min(count, threads.available())) < 2:
+        return [(slice(m), A)]
+    cuts = [0, *(_row_at(indptr, (nnz + m) * k // count) for k in range(1, count)), m]
+    return [
+        (slice(first, last), (indptr[first : last + 1], indices, data))
+        for first, last in itertools.pairwise(cuts)
+    ]
+
+
+def _row_at(indptr: Array, work: int) -> int:
+    return bisect.bisect(range(indptr.size - 1), work, key=lambda i: int(indptr[i]) + i)
+
+
+def effort_of(X: Array) -> int:
+    """Return the work of a product with this block, relative to that with a vector."""
+    return min((X.shape[1] + 1) // 2, 4)
+
+
+def product(A: Csr, X: Array) -> Array:
+    """Return ``A @ X`` for a C-ordered block that can hold the result."""
+    Y = np.empty((A[0].size - 1, X.shape[1]), X.dtype)
+    threads.run([bind(gather, part, X, Y[rows]) for rows, part in shares(A, effort_of(X))])
+    return Y
+
+
+def adjoint_product(A: Csr, n: int, Y: Array) -> Array:
+    """Return ``Aᴴ @ Y`` likewise, where A has n columns."""
+    tasks, sums = [], []
+    for rows, part in shares(A, effort_of(Y), n):
+        sums.append(np.zeros((n, Y.shape[1]), Y.dtype))
+        tasks.append(bind(scatter, part, Y[rows], sums[-1]))
+    threads.run(tasks)
+    for other in sums[1:]:
+        bind(drain, (), sums[0], other)()
+    return sums[0]
 
 
 @step
@@ -66,3 +122,11 @@ def scatter(indptr: Array, indices: Array, data: Array, y: Array, x: Array) -> N
             _add_entries(tail(indices, start), tail(data, start), 2, weight, x)
         else:
             add_row(indices, data, start, stop, weight, x)
+
+
+@kernel
+def drain(total: Array, part: Array) -> None:
+    """Move `part` into `total`, leaving zeros."""
+    for i in range(total.size):
+        store(total, i, load(total, i) + load(part, i))
+        store(part, i, zero(part))

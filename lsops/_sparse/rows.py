@@ -1,18 +1,29 @@
 """A sparse matrix as three bare arrays, the form in which kernels take it."""
 
-from functools import cached_property
+from contextlib import nullcontext
+from functools import cached_property, partial
 from typing import Any, NamedTuple
 
 import numpy as np
 import scipy.sparse as sp
 
+from .._compiled import threads
 from .._compiled.jit import Array, kernel, plain, unsigned
-from .._compiled.lanes import bind, real_dot
-from .._compiled.loops import span
-from .products import gather, scatter
+from .._compiled.lanes import real_dot
+from .._compiled.loops import span, tail
+from .products import Csr, adjoint_product, product, shares
 
 #: A long kernel returns to Python after about this many operations, so that Ctrl-C is heard.
 WORK_PER_CALL = 100_000_000
+
+
+class Profile(NamedTuple):
+    """What the lengths of a matrix's rows add up to."""
+
+    longest: int
+    singles: int  #: rows of one entry
+    pairs: int  #: and of two
+    products: int  #: terms in a triangle of AᴴA
 
 
 class _Arrays(NamedTuple):
@@ -101,10 +112,13 @@ class Rows(_Arrays):
 
     def selected(self, rows: Array) -> "Rows":
         """Return the rows with these numbers."""
-        lengths = self.lengths()[rows]
-        indptr = np.concatenate([[0], np.cumsum(lengths)])
-        source = np.arange(indptr[-1]) + np.repeat(self.indptr[rows] - indptr[:-1], lengths)
-        return Rows(indptr, self.indices[source], self.data[source], self.n)
+        rows = plain(rows, np.int64)
+        indptr = np.zeros(rows.size + 1, np.int64)
+        np.cumsum(self.indptr[rows + 1] - self.indptr[rows], out=indptr[1:])
+        size = indptr[-1]
+        chosen = Rows(indptr, np.empty(size, np.uint32), np.empty(size, self.data.dtype), self.n)
+        _copy_rows(self, rows, chosen)
+        return chosen
 
     def slice(self, first: int, stop: int) -> "Rows":
         """Return a run of rows, sharing their memory."""
@@ -116,17 +130,17 @@ class Rows(_Arrays):
             self.n,
         )
 
+    @property
+    def csr(self) -> Csr:
+        return self.indptr, self.indices, self.data
+
     def dot(self, X: Array) -> Array:
         """Return ``A @ X`` for a C-ordered block that can hold the result."""
-        Y = np.empty((self.m, X.shape[1]), X.dtype)
-        bind(gather, self[:3], X, Y)()
-        return Y
+        return product(self.csr, X)
 
     def adjoint_dot(self, Y: Array) -> Array:
         """Return ``Aᴴ @ Y`` likewise."""
-        X = np.zeros((self.n, Y.shape[1]), Y.dtype)
-        bind(scatter, self[:3], Y, X)()
-        return X
+        return adjoint_product(self.csr, self.n, Y)
 
     def row_maxima(self) -> Array:
         """Return the largest magnitude in each row."""
@@ -147,13 +161,32 @@ class Rows(_Arrays):
     @cached_property
     def column_norms(self) -> Array:
         """The 2-norm of each column, free of overflow and underflow."""
-        squares = np.zeros(self.n)
-        if _add_squares(self, squares):
+        squares = self._column_squares()
+        if _are_in_range(self, squares):
             return np.sqrt(squares)
-        largest, squares = np.full(self.n, 1e-300), np.zeros(self.n)
+        largest = np.full(self.n, 1e-300)
         np.maximum.at(largest, self.indices, np.abs(self.data))
-        _add_squares(self.scaled(1 / largest), squares)
-        return largest * np.sqrt(squares)
+        return largest * np.sqrt(self.scaled(1 / largest)._column_squares())
+
+    def _column_squares(self) -> Array:
+        parts = shares(self.csr, 1, self.n)
+        sums = np.zeros((len(parts), self.n))
+        threads.run(
+            [partial(_add_squares, *part, own) for (_, part), own in zip(parts, sums, strict=True)]
+        )
+        with np.errstate(over="ignore") if len(parts) > 1 else nullcontext():
+            return sum(sums[1:], sums[0])
+
+    @cached_property
+    def column_counts(self) -> Array:
+        counts = np.zeros(self.n, np.int64)
+        _count(self.indices, counts)
+        return counts
+
+    @cached_property
+    def profile(self) -> "Profile":
+        """What the lengths of the rows add up to."""
+        return Profile(*_profile(self.indptr))
 
 
 @kernel
@@ -161,6 +194,15 @@ def _fill(A: Rows, array: Array) -> None:
     for i in range(array.shape[0]):
         for p in span(A.indptr[i], A.indptr[i + 1]):
             array[i, A.indices[p]] = A.data[p]
+
+
+@kernel
+def _copy_rows(A: Rows, rows: Array, chosen: Rows) -> None:
+    for new, i in enumerate(rows):
+        q = np.uint64(chosen.indptr[new])
+        for p in span(A.indptr[i], A.indptr[i + 1]):
+            chosen.indices[q], chosen.data[q] = A.indices[p], A.data[p]
+            q += np.uint64(1)
 
 
 @kernel
@@ -191,10 +233,20 @@ def _scale_columns(A: Rows, factors: Array, data: Array) -> None:
 
 
 @kernel
-def _add_squares(A: Rows, squares: Array) -> bool:
-    """Return whether the sums are free of overflow and underflow."""
-    for p in range(A.data.size):
-        squares[A.indices[p]] += real_dot(A.data[p], A.data[p])
+def _add_squares(indptr: Array, indices: Array, data: Array, squares: Array) -> None:
+    for p in span(indptr[0], indptr[-1]):
+        squares[indices[p]] += real_dot(data[p], data[p])
+
+
+@kernel
+def _count(indices: Array, counts: Array) -> None:
+    for j in indices:
+        counts[j] += 1
+
+
+@kernel
+def _are_in_range(A: Rows, squares: Array) -> bool:
+    """Say whether the sums are free of overflow and underflow."""
     in_range = True
     for j in range(squares.size):
         in_range &= 1e-280 < squares[j] < 1e280
@@ -202,3 +254,14 @@ def _add_squares(A: Rows, squares: Array) -> bool:
         if A.data[p] != 0 and not 1e-280 < squares[A.indices[p]] < 1e280:
             return False
     return True
+
+
+@kernel
+def _profile(indptr: Array) -> tuple[int, int, int, int]:
+    longest = singles = pairs = products = 0
+    ends = tail(indptr, 1)
+    for i in range(ends.size):
+        length = ends[i] - indptr[i]
+        longest, products = max(longest, length), products + length * (length + 1) // 2
+        singles, pairs = singles + (length == 1), pairs + (length == 2)
+    return longest, singles, pairs, products

@@ -13,10 +13,11 @@ _UPDATE_COST = 4  # in entries of the factor, for each held row and each column
 
 def dense_rows(A: Rows) -> Array:
     """Return a mask of the rows whose removal would shrink AᴴA by far more than they cost."""
-    lengths, held = A.lengths(), np.zeros(A.m, bool)
-    (long,) = (lengths > int(max(_SHORTEST, 3 * math.sqrt(A.n)))).nonzero()
-    if not long.size:
+    held, shortest = np.zeros(A.m, bool), int(max(_SHORTEST, 3 * math.sqrt(A.n)))
+    if A.profile.longest <= shortest:
         return held
+    lengths = A.lengths()
+    (long,) = (lengths > shortest).nonzero()
     long = long[np.argsort(-lengths[long], kind="stable")[: min(_MOST, A.n // 10)]]
     cliques = lengths * (lengths + 1.0) / 2
     left = cliques.sum() - np.concatenate([[0], np.cumsum(cliques[long])])

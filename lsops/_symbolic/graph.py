@@ -1,17 +1,23 @@
 """AᴴA as a graph: two columns are neighbours where they share a row."""
 
+import itertools
 import math
+from functools import partial
 from typing import Any, NamedTuple
 
 import numpy as np
 import scipy.sparse as sp
 
-from .._compiled import memory
+from .._compiled import memory, threads
 from .._compiled.jit import Array, kernel, step
-from .._compiled.loops import span
+from .._compiled.loops import prefetch, span
 from .._compiled.vectors import reciprocal
 from .._sparse.rows import WORK_PER_CALL, Rows
 from .._sparse.sorting import inverse
+
+_RUN_COST = 8  # of finding a row of A, in products
+_WORK_PER_THREAD = 1_500_000
+_AHEAD = 12  # runs
 
 
 class Graph(NamedTuple):
@@ -34,7 +40,7 @@ class Graph(NamedTuple):
         above = Rows(
             np.searchsorted(kept, rows.indptr), rows.indices[kept], rows.data[kept], rows.n
         )
-        return _mirrored(above, matrix.diagonal().real.astype(float))
+        return _mirrored([above], matrix.diagonal().real.astype(float))
 
     def to_scipy(self) -> Any:
         n = self.middle.size
@@ -43,7 +49,7 @@ class Graph(NamedTuple):
 
 
 class _Runs(NamedTuple):
-    """For each column, what follows it in the rows of A that it does not end."""
+    """For each column of a range, what follows it in the rows of A that it does not end."""
 
     indptr: Array
     start: Array  # the column's own entry
@@ -55,22 +61,49 @@ def column_graph(A: Rows, norms: Array | None = None, budget: float = math.inf) 
 
     The rows of A must be sorted. Growth beyond the `budget`, in bytes, is refused.
     """
-    n, nnz, dtype = A.n, A.data.size, A.data.dtype
-    runs = _Runs(np.zeros(n + 2, np.int64), np.empty(nnz, np.uint64), np.empty(nnz, np.uint32))
     scale = np.empty(0) if norms is None else reciprocal(norms)
-    room = min(_list_runs(A, runs), 2 * nnz) + n + 1
-    indptr, indices = np.zeros(n + 1, np.int64), np.empty(room, np.uint32)
+    counts, work = np.zeros((2, A.n + 1), np.int64)
+    _count_runs(A, counts, work)
+    count = (
+        min(threads.available(), work[-1] // _WORK_PER_THREAD) if work[-1] > _WORK_PER_THREAD else 1
+    )
+    cuts = [0, *(int(work.searchsorted(work[-1] * k // count)) for k in range(1, count)), A.n]
+    parts: list[Any] = [None] * count
+
+    def form(k: int) -> None:
+        parts[k] = _upper_part(A, scale, counts, work, cuts[k], cuts[k + 1], budget, count)
+
+    threads.run([partial(form, k) for k in range(count)])
+    return _mirrored(parts, np.zeros(A.n) if norms is None else np.square(scale * norms))
+
+
+def _upper_part(
+    A: Rows,
+    scale: Array,
+    counts: Array,
+    work: Array,
+    first: int,
+    stop: int,
+    budget: float,
+    parts: int,
+) -> Rows:
+    """Return the rows of AᴴA from `first` to `stop`, above the diagonal. It is one of `parts`."""
+    n, size, dtype = A.n, counts[stop] - counts[first], A.data.dtype
+    starts = np.empty(stop - first + 1, np.int64)
+    runs = _Runs(starts, np.empty(size, np.uint64), np.empty(size, np.uint32))
+    _list_runs(A, counts, first, runs)
+    room = min(work[stop] - work[first] - _RUN_COST * size, 3 * size) + n + 1
+    indptr, indices = np.zeros(stop - first + 1, np.int64), np.empty(room, np.uint32)
     values = np.empty(room if scale.size else 0, dtype)
-    seen, sums, done = np.zeros(n, np.uint32), np.zeros(scale.size, dtype), 0
-    while (done := _upper_rows(A, scale, runs, done, seen, sums, indptr, indices, values)) < n:
-        if indptr[done] + n >= indices.size:
-            needed = 6 * (indices.nbytes + values.nbytes)  # doubled, and then mirrored
+    seen, sums, done = np.zeros(n, np.uint32), np.zeros(scale.size, dtype), first
+    state = first, seen, sums, indptr
+    while (done := _upper_rows(A, scale, runs, done, *state, indices, values)) < stop:
+        if indptr[done - first] + n >= indices.size:
+            needed = 6 * parts * (indices.nbytes + values.nbytes)  # doubled, and then mirrored
             memory.require(needed, "the normal matrix", memory.ITERATE_INSTEAD, budget)
             for array in (indices, values):
                 array.resize(2 * array.size, refcheck=False)
-    del runs
-    diagonal = np.zeros(n) if norms is None else np.square(scale * norms)
-    return _mirrored(Rows(indptr, indices[: indptr[n]], values[: indptr[n]], n), diagonal)
+    return Rows(indptr, indices[: indptr[-1]], values[: indptr[-1]], n)
 
 
 def star_graph(A: Rows, order: Array) -> Graph:
@@ -86,46 +119,55 @@ def star_graph(A: Rows, order: Array) -> Graph:
     links = sp.csr_array((firsts != others, ends), (A.n, A.n))
     links.eliminate_zeros()
     above = Rows.from_arrays(links.indptr, links.indices, A.data[:0], A.n)
-    return _mirrored(above, np.zeros(A.n))
+    return _mirrored([above], np.zeros(A.n))
 
 
-def widest_level(graph: Graph) -> int:
-    """Return the size of the largest level in a breadth-first search.
-
-    A level separates those before it from those after, so its size hints at the fill to come.
-    """
-    n = graph.middle.size
-    return _search(graph.indptr, graph.indices, np.ones(n, np.uint8), np.empty(n + 1, np.uint32))
-
-
-def _mirrored(above: Rows, diagonal: Array) -> Graph:
-    size = 2 * above.indices.size
-    indptr, middle = np.zeros(above.n + 1, np.int64), np.zeros(above.n, np.int64)
-    values = np.empty(2 * above.data.size, above.data.dtype)
+def _mirrored(parts: list[Rows], diagonal: Array) -> Graph:
+    """Complete a Hermitian matrix from consecutive runs of its rows above the diagonal."""
+    n, size = diagonal.size, 2 * sum(part.indices.size for part in parts)
+    values = np.empty(2 * sum(part.data.size for part in parts), parts[0].data.dtype)
+    indptr, middle = np.zeros(n + 1, np.int64), np.zeros(n, np.int64)
     graph = Graph(indptr, middle, np.empty(size, np.uint32), values, diagonal)
-    _mirror(above, graph)
+    firsts = [0, *itertools.accumulate(part.m for part in parts[:-1])]
+    # Each part's entries go below the diagonal after those of the parts before it.
+    cursors = np.zeros((len(parts), n), np.int64)
+    for part, first, cursor in zip(parts, firsts, cursors, strict=True):
+        _count_mirrored(part, first, cursor, indptr)
+    _lay_out(cursors, graph)
+    threads.run(
+        [partial(_mirror, *each, graph) for each in zip(parts, firsts, cursors, strict=True)]
+    )
     return graph
 
 
 @kernel
-def _list_runs(A: Rows, runs: _Runs) -> int:
-    """Fill the runs, and return the number of products above the diagonal."""
-    indptr, products = runs.indptr, 0
+def _count_runs(A: Rows, counts: Array, work: Array) -> None:
+    """Count the runs of the columns before each, and the work on them."""
+    one = np.uint64(1)
     for i in span(0, A.indptr.size - 1):
-        start, stop = A.indptr[i], A.indptr[i + 1]
-        products += (stop - start) * (stop - start - 1) // 2
-        for p in span(start, max(stop - 1, 0)):
-            indptr[A.indices[p] + np.uint64(2)] += 1
-    for j in span(2, indptr.size):
-        indptr[j] += indptr[j - np.uint64(1)]
-    for i in span(0, A.indptr.size - 1):
-        last = np.uint64(max(A.indptr[i + 1] - 1, 0))
+        last = max(A.indptr[i + one] - 1, 0)
         for p in span(A.indptr[i], last):
-            slot = A.indices[p] + np.uint64(1)
-            r = np.uint64(indptr[slot])
-            runs.start[r], runs.length[r] = p, last - p
-            indptr[slot] += 1
-    return products
+            counts[A.indices[p] + one] += 1
+            work[A.indices[p] + one] += _RUN_COST + last - np.int64(p)
+    for j in span(1, counts.size):
+        counts[j] += counts[j - one]
+        work[j] += work[j - one]
+
+
+@kernel
+def _list_runs(A: Rows, counts: Array, first: int, runs: _Runs) -> None:
+    indptr, one, width = runs.indptr, np.uint64(1), np.uint64(runs.indptr.size - 1)
+    indptr[0] = 0
+    for j in range(indptr.size - 1):
+        indptr[j + 1] = counts[first + j] - counts[first]
+    for i in span(0, A.indptr.size - 1):
+        last = np.uint64(max(A.indptr[i + one] - 1, 0))
+        for p in span(A.indptr[i], last):
+            slot = np.uint64(np.int64(A.indices[p]) - first)
+            if slot < width:
+                r = np.uint64(indptr[slot + one])
+                runs.start[r], runs.length[r] = p, last - p
+                indptr[slot + one] += 1
 
 
 @kernel
@@ -133,6 +175,7 @@ def _upper_rows(
     A: Rows,
     scale: Array,
     runs: _Runs,
+    start: int,
     first: int,
     seen: Array,
     sums: Array,
@@ -140,13 +183,18 @@ def _upper_rows(
     indices: Array,
     values: Array,
 ) -> int:
-    """Form rows above the diagonal from `first` on, while there is room; return the row reached."""
-    work, one = 0, np.uint64(1)
-    for j in range(first, A.n):
-        end = np.uint64(indptr[j])
-        if indptr[j] + A.n >= indices.size or work > WORK_PER_CALL:
+    """Form rows above the diagonal from `start` on, while there is room; return the row reached."""
+    work, one, ahead = 0, np.uint64(1), np.uint64(max(runs.start.size - _AHEAD, 0))
+    for j in range(start, first + indptr.size - 1):
+        row = j - first
+        end = np.uint64(indptr[row])
+        if indptr[row] + A.n >= indices.size or work > WORK_PER_CALL:
             return j
-        for r in span(runs.indptr[j], runs.indptr[j + 1]):
+        for r in span(runs.indptr[row], runs.indptr[row + 1]):
+            if r < ahead:
+                later = runs.start[r + np.uint64(_AHEAD)]
+                prefetch(A.indices, later)
+                prefetch(A.data, later)
             own, length = runs.start[r], runs.length[r]
             work += length
             if scale.size:
@@ -154,19 +202,19 @@ def _upper_rows(
                 for p in span(own + one, own + one + length):
                     k = A.indices[p]
                     sums[k] += weight * A.data[p]
-                    end = _note(k, j + 1, seen, indices, end)
-            elif np.int64(end) - indptr[j] < A.n - 1 - j:
+                    end = list_once(k, j + 1, seen, indices, end)
+            elif np.int64(end) - indptr[row] < A.n - 1 - j:
                 for p in span(own + one, own + one + length):
-                    end = _note(A.indices[p], j + 1, seen, indices, end)
-        for p in span(indptr[j], end if scale.size else one - one):
+                    end = list_once(A.indices[p], j + 1, seen, indices, end)
+        for p in span(indptr[row], end if scale.size else one - one):
             k = indices[p]
             values[p], sums[k] = scale[k] * sums[k], 0
-        indptr[j + 1] = end
-    return A.n
+        indptr[row + 1] = end
+    return first + indptr.size - 1
 
 
 @step
-def _note(k: int, stamp: int, seen: Array, listed: Array, end: Any) -> Any:
+def list_once(k: int, stamp: int, seen: Array, listed: Array, end: Any) -> Any:
     """List k if it is new, without a branch, which would be unpredictable."""
     listed[end] = k
     end += np.uint64(seen[k] != np.uint32(stamp))
@@ -175,37 +223,34 @@ def _note(k: int, stamp: int, seen: Array, listed: Array, end: Any) -> Any:
 
 
 @kernel
-def _mirror(above: Rows, graph: Graph) -> None:
-    indptr, cursor, indices, values, _ = graph
+def _count_mirrored(above: Rows, first: int, counts: Array, lengths: Array) -> None:
     for p in span(0, above.indices.size):
-        cursor[above.indices[p]] += 1
-    for j in range(above.n):
-        indptr[j + 1] = indptr[j] + cursor[j] + above.indptr[j + 1] - above.indptr[j]
-        cursor[j] = indptr[j]
-    for j in range(above.n):
-        own = np.uint64(cursor[j])
-        for p in span(above.indptr[j], above.indptr[j + 1]):
+        counts[above.indices[p]] += 1
+    for i in range(above.indptr.size - 1):
+        lengths[first + i + 1] = above.indptr[i + 1] - above.indptr[i]
+
+
+@kernel
+def _lay_out(cursors: Array, graph: Graph) -> None:
+    """Turn counts below the diagonal, and lengths above it, into places."""
+    for j in range(graph.middle.size):
+        place = graph.indptr[j]
+        for part in range(cursors.shape[0]):
+            cursors[part, j], place = place, place + cursors[part, j]
+        graph.middle[j] = place
+        graph.indptr[j + 1] += place
+
+
+@kernel
+def _mirror(above: Rows, first: int, cursor: Array, graph: Graph) -> None:
+    _, middle, indices, values, _ = graph
+    for i in range(above.indptr.size - 1):
+        own = np.uint64(middle[first + i])
+        for p in span(above.indptr[i], above.indptr[i + 1]):
             k = above.indices[p]
             other = np.uint64(cursor[k])
-            indices[own], indices[other] = k, j
+            indices[own], indices[other] = k, first + i
             if values.size:
                 values[own], values[other] = above.data[p], above.data[p].conjugate()
             cursor[k] += 1
             own += np.uint64(1)
-
-
-@kernel
-def _search(indptr: Array, indices: Array, is_new: Array, queue: Array) -> int:
-    width = done = end = 0
-    for root in range(is_new.size):
-        queue[end] = root
-        end += is_new[root]
-        is_new[root] = 0
-        while done < end:
-            first, done, width = done, end, max(width, end - done)
-            for t in span(first, done):
-                for p in span(indptr[queue[t]], indptr[queue[t] + 1]):
-                    k = queue[np.uint64(end)] = indices[p]
-                    end += is_new[k]
-                    is_new[k] = 0
-    return width

@@ -15,10 +15,10 @@ import numpy as np
 from .._compiled.jit import Array, kernel, step
 from .._compiled.loops import span
 from .._sparse.rows import WORK_PER_CALL
-from .graph import Graph
 
 _NONE = np.uint32(2**32 - 1)
-_FREE, _ORDERED, _LEAST, _STAMP = range(4)  # the slots of `counters`
+# The slots of `counters`. _LEFT is the weight of the variables.
+_FREE, _ORDERED, _LEFT, _LEAST, _STAMP, _WORK = range(6)
 
 #: What the inner loops read of a node.
 _SIZE = np.dtype(
@@ -48,75 +48,106 @@ class _Quotient(NamedTuple):
     twin: Array  # rings of the nodes that have merged
     buckets: Array
     counters: Array
+    flops: Array  # of the factor so far
     order: Array
 
 
-def minimum_degree(graph: Graph) -> Array:
-    """Return an elimination order that keeps the Cholesky factor sparse."""
-    n = graph.middle.size
-    state = _Quotient(
-        sizes=np.zeros(n, _SIZE),
-        lists=np.zeros(n, _LIST),
-        pool=np.empty(2 * graph.indices.size + 3 * n, np.uint32),
-        after=np.empty(2 * n, np.uint32),
-        before=np.empty(2 * n, np.uint32),
-        twin=np.empty(n, np.uint32),
-        buckets=np.empty(4 * n, np.uint32),
-        counters=np.zeros(4, np.int64),
-        order=np.empty(n, np.int32),
-    )
-    # A dense node would be visited at nearly every step, and would come last in any case.
-    total = _load(state, graph.indptr, graph.indices, max(16, int(10 * math.sqrt(n))))
-    while _eliminate(state, total) < total:
-        pass
-    if (dense := state.order[total:]).size > 1:
-        dense[:] = dense[np.argsort(np.diff(graph.indptr)[dense], kind="stable")]
-    return state.order
+class MinimumDegree:
+    """The ordering of a graph whose nodes stand for `weights` columns each. It can be paused."""
+
+    def __init__(self, indptr: Array, indices: Array, weights: Array) -> None:
+        n, self._indptr = weights.size, indptr
+        rings = n + _total(weights)
+        self._state = state = _Quotient(
+            sizes=np.zeros(n, _SIZE),
+            lists=np.zeros(n, _LIST),
+            pool=np.empty(2 * indices.size + 3 * n, np.uint32),
+            after=np.empty(rings, np.uint32),
+            before=np.empty(rings, np.uint32),
+            twin=np.empty(n, np.uint32),
+            buckets=np.empty(4 * n, np.uint32),
+            counters=np.zeros(6, np.int64),
+            flops=np.zeros(1),
+            order=np.empty(n, np.int32),
+        )
+        # A dense node would be visited at nearly every step, and would come last in any case.
+        self._sparse = _load(state, indptr, indices, weights, max(16, int(10 * math.sqrt(n))))
+        self.is_done = not self._sparse
+        self.work = 0  #: entries of lists visited
+        self.flops = 0.0  #: about the least that the factorization can take
+
+    def advance(self, work: float = math.inf, flops: float = math.inf) -> None:
+        """Go on until it is done, or has passed this much `work` or `flops`."""
+        while not self.is_done and self.work < work and self.flops <= flops:
+            pause = float(min(work, self.work + WORK_PER_CALL // 8))
+            self.is_done, self.work, self.flops = _eliminate(self._state, pause, float(flops))
+
+    def order(self) -> Array:
+        order, indptr = self._state.order, self._indptr
+        if (dense := order[self._sparse :]).size > 1:
+            dense[:] = dense[np.argsort(indptr[dense + 1] - indptr[dense], kind="stable")]
+        return order
 
 
 @kernel
-def _load(state: _Quotient, indptr: Array, indices: Array, densest: int) -> int:
+def _total(weights: Array) -> int:
+    total = 0
+    for weight in weights:
+        total += weight
+    return total
+
+
+@kernel
+def _load(state: _Quotient, indptr: Array, indices: Array, weights: Array, densest: int) -> int:
     """List the variables and return their number. Dense nodes go to the end of the order."""
     sizes, n = state.sizes, state.sizes.size
-    total, free = n, 0
+    total, free, left = n, 0, 0
+    for ring in range(n, state.after.size):
+        state.after[ring] = state.before[ring] = ring
     for i in range(n):
-        state.after[n + i] = state.before[n + i] = n + i
         state.twin[i] = i
-        sizes[i].weight = indptr[i + 1] - indptr[i] <= densest
+        sizes[i].weight = weights[i] * (indptr[i + 1] - indptr[i] <= densest)
+        left += sizes[i].weight
         if sizes[i].weight == 0:
             total -= 1
             state.order[total] = i
     for i in range(n):
         if sizes[i].weight:
-            state.lists[i].start = free
+            state.lists[i].start, degree = free, 0
             for p in span(indptr[i], indptr[i + 1]):
-                state.pool[np.uint64(free)] = indices[p]
-                free += sizes[indices[p]].weight
-            state.lists[i].length = sizes[i].degree = free - state.lists[i].start
+                state.pool[np.uint64(free)], weight = indices[p], sizes[indices[p]].weight
+                free, degree = free + (weight > 0), degree + weight
+            state.lists[i].length, sizes[i].degree = free - state.lists[i].start, degree
             _enlist(state, np.uint32(i))
-    state.counters[_FREE], state.counters[_STAMP] = free, 1
+    state.counters[_FREE], state.counters[_LEFT], state.counters[_STAMP] = free, left, 1
+    state.flops[0] = float(state.after.size - n - left) ** 3 / 3
     return total
 
 
 @kernel
-def _eliminate(state: _Quotient, total: int) -> int:
-    """Eliminate for a while; return the number of nodes that are then in order."""
-    counters, n, work = state.counters, state.sizes.size, 0
-    while counters[_ORDERED] < total and work < WORK_PER_CALL:
-        if counters[_FREE] + total - counters[_ORDERED] >= state.pool.size:
+def _eliminate(state: _Quotient, work: float, most_flops: float) -> tuple[bool, int, float]:
+    """Eliminate within these limits; return whether that was all, the work and the least flops."""
+    counters, n, flops = state.counters, state.sizes.size, state.flops[0]
+    while counters[_LEFT] and counters[_WORK] < work:
+        if counters[_FREE] + n - counters[_ORDERED] >= state.pool.size:
             _compact(state)
         while state.after[n + counters[_LEAST]] >= n:
             counters[_LEAST] += 1
-        pivot = state.after[n + counters[_LEAST]]
+        flops = state.flops[0] + counters[_LEFT] * float(counters[_LEAST]) ** 2 / 3
+        if flops > most_flops:
+            break
+        pivot, before = state.after[n + counters[_LEAST]], counters[_LEFT]
         _delist(state, pivot)
         _emit(state, pivot)
         _form_element(state, pivot)
-        work += 8 * _measure_elements(state, pivot)
+        counters[_WORK] += _measure_elements(state, pivot)
         _prune_lists(state, pivot)
-        counters[_STAMP] += total + 1
+        counters[_STAMP] += state.after.size
         _merge_twins(state, pivot)
-        _settle_degrees(state, pivot, total - counters[_ORDERED])
-    return counters[_ORDERED]
+        width = before - counters[_LEFT]
+        state.flops[0] += width * (state.sizes[pivot].degree + width / 2) ** 2
+        _settle_degrees(state, pivot, counters[_LEFT])
+    return counters[_LEFT] == 0, counters[_WORK], flops
 
 
 @step
@@ -141,12 +172,13 @@ def _delist(state: _Quotient, i: int) -> None:
 @step
 def _emit(state: _Quotient, i: int) -> None:
     """Give a variable and its twins the next places in the order."""
-    member, place = i, state.counters[_ORDERED]
-    state.counters[_ORDERED] += abs(state.sizes[i].weight)
-    state.sizes[i].weight = 0
-    for k in span(place, state.counters[_ORDERED]):
-        state.order[k] = member
-        member = state.twin[member]
+    state.counters[_LEFT] -= abs(state.sizes[i].weight)
+    state.sizes[i].weight, member, place = 0, i, state.counters[_ORDERED]
+    while True:
+        state.order[np.uint64(place)], place, member = member, place + 1, state.twin[member]
+        if member == i:
+            break
+    state.counters[_ORDERED] = place
 
 
 @step
@@ -209,7 +241,7 @@ def _measure_elements(state: _Quotient, pivot: int) -> int:
     sizes, pool, stamp, work = state.sizes, state.pool, state.counters[_STAMP], 0
     for p in span(*_extent(state, pivot)):
         own, weight = state.lists[pool[p]], sizes[pool[p]].weight
-        work += own.length
+        work += own.length + 16
         for q in span(own.start, own.start + own.elements):
             element = sizes[pool[q]]
             # Taken without a sign, a mark from before this stamp is the larger of the two.

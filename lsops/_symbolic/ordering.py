@@ -1,14 +1,17 @@
 """The choice of an elimination order."""
 
 import importlib.util
+import math
+from functools import cached_property
 from typing import Any
 
 import numpy as np
 
 from .._compiled.jit import Array
+from .compression import Compressed, Compression
 from .graph import Graph
 from .metis import nested_dissection
-from .minimum_degree import minimum_degree
+from .minimum_degree import MinimumDegree
 from .tree import Tree, elimination_tree
 
 NAMES = ("auto", "amd", "metis", "natural")
@@ -24,6 +27,37 @@ def analyse(graph: Graph, ordering: Any) -> Tree:
         graph, (nested_dissection if ordering == "metis" else minimum_degree)(graph)
     )
     return improved(tree, graph) if ordering == "auto" else tree
+
+
+def minimum_degree(graph: Graph) -> Array:
+    """Return an elimination order that keeps the Cholesky factor sparse."""
+    order = OrderSearch(graph).within(math.inf, math.inf)
+    assert order is not None
+    return order
+
+
+class OrderSearch:
+    """Minimum degree on the compressed graph, paid for by instalments."""
+
+    def __init__(self, graph: Graph) -> None:
+        self._compression = Compression(graph)
+        self.work = 0.0  #: entries of lists visited
+        self.flops = self._compression.flops  #: about the least that the factorization can take
+
+    @cached_property
+    def _started(self) -> tuple[Compressed, MinimumDegree]:
+        compressed = self._compression.graph()
+        return compressed, MinimumDegree(*compressed[:3])
+
+    def within(self, work: float, flops: float) -> Array | None:
+        """Return the order, unless `work` in all is too little, or the factor passes `flops`."""
+        first = self._compression
+        if first.work / 4 > work or first.flops > flops:
+            return None
+        compressed, search = self._started
+        search.advance(work - first.work / 4, flops - first.flops)
+        self.work, self.flops = first.work / 4 + search.work, first.flops + search.flops
+        return compressed.expanded(search.order()) if search.is_done else None
 
 
 def fixed_order(ordering: Any, n: int) -> Array | None:

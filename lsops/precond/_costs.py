@@ -16,7 +16,8 @@ from .._operators.gram import scaled_gram
 from .._problem.problem import Problem
 from .._sparse.rows import Rows
 from .._symbolic.dense_rows import dense_rows
-from .._symbolic.graph import Graph, widest_level
+from .._symbolic.graph import Graph, column_graph
+from .._symbolic.levels import search
 from .._symbolic.ordering import analyse
 from .._symbolic.tree import Tree
 
@@ -145,12 +146,13 @@ class Costs:
             else:
                 self._tree = analyse(self._graph, "amd")
         elif self._graph is not None:
-            self._tree = self._plans.provisional(self._sparse, self._graph)
+            self._tree = self._plans.knows(self._sparse) or analyse(self._graph, "amd")
+            self._plans.adopt(self._sparse, self._graph, self._tree)
         else:
             is_safe = self._fits(72.0 * self._products)  # which spares asking for the memory
             budget = math.inf if is_safe else self._budget or self._half_of_memory
             try:
-                self._graph = self._plans.gram_for_pricing(self._sparse, budget)
+                self._graph = column_graph(self._sparse, self._sparse.column_norms, budget)
             except memory.FactorTooLargeError:
                 self._is_too_large = True
 
@@ -187,7 +189,7 @@ class Costs:
     @cached_property
     def _widest_level(self) -> int:
         assert self._graph is not None
-        return widest_level(self._graph)
+        return search(self._graph).widest
 
     @cached_property
     def _is_laplacian(self) -> bool:

@@ -12,7 +12,7 @@ from .._operators.gram import scaled_gram
 from .._problem.problem import read_problem
 from .._sparse.rows import Rows
 from .._symbolic.graph import column_graph
-from .._symbolic.minimum_degree import minimum_degree
+from .._symbolic.ordering import minimum_degree
 from ._base import Preconditioner, register
 from ._factor_inverse import FactorInverse, damped_rows, without_dense_rows
 

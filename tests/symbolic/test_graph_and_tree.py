@@ -7,8 +7,9 @@ from helpers import dense, error, random_sparse
 from numpy.testing import assert_array_equal
 
 from lsops._sparse.rows import Rows
-from lsops._symbolic.graph import Graph, column_graph, star_graph, widest_level
-from lsops._symbolic.minimum_degree import minimum_degree
+from lsops._symbolic.graph import Graph, column_graph, star_graph
+from lsops._symbolic.levels import search
+from lsops._symbolic.ordering import minimum_degree
 from lsops._symbolic.tree import elimination_tree
 
 
@@ -61,4 +62,4 @@ def test_minimum_degree_fills_no_more_than_superlus(n, rng):
 def test_widest_level_of_a_grid_is_its_diagonal():
     path = sp.diags_array([1.0, 1.0], offsets=[-1, 1], shape=(17, 17))
     grid = sp.kronsum(path, path)
-    assert widest_level(Graph.of(sp.block_diag([path, grid, sp.eye_array(3)]))) == 17
+    assert search(Graph.of(sp.block_diag([path, grid, sp.eye_array(3)]))).widest == 17

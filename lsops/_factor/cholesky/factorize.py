@@ -12,6 +12,7 @@ from ..._symbolic.ordering import analyse
 from ..plans import Plans
 from ..rank import never_pivot, reveal_rank
 from ..triangular.factor import Factor, OrderedFactor
+from .banded import banded_cholesky
 from .supernodal import CholeskyPlan
 
 
@@ -21,18 +22,23 @@ def cholesky_factor(A: Rows, plans: Plans, rcond: float, *, strict: bool = False
     The noise in a pivot grows with the subtree below it. Allowing for that finds most
     dependencies in the first attempt; a `strict` factorization leaves them to later ones.
     """
-    norms, gram = plans.gram(A)
+    scale, envelope = reciprocal(A.column_norms), plans.envelope(A)
+    gram: Graph | None = None
+
+    def negligible(sizes: Array) -> Array:
+        return np.maximum(np.full(A.n, 4 * EPS) if strict else 20 * EPS * sizes, rcond**2)
 
     def attempt(set_aside: Array) -> OrderedFactor:
+        nonlocal gram
+        if envelope is not None and not set_aside.size:
+            R, dependent = banded_cholesky(A, envelope, scale, negligible(envelope.sizes))
+            order = R.nodes.owner[:-1]
+            return OrderedFactor(R, order, scale, dependent, R.nnz, requested=order)
+        gram = gram or plans.gram(A)[1]
         plan = plans.cholesky(A, gram, set_aside)
         tree = plan.tree
-        negligible = np.maximum(
-            np.full(A.n, 4 * EPS) if strict else 20 * EPS * tree.sizes, rcond**2
-        )
-        R, dependent = plan.factor(gram, never_pivot(negligible, tree, set_aside))
-        return OrderedFactor(
-            R, tree.order, reciprocal(norms), dependent, tree.nnz, requested=tree.requested
-        )
+        R, dependent = plan.factor(gram, never_pivot(negligible(tree.sizes), tree, set_aside))
+        return OrderedFactor(R, tree.order, scale, dependent, tree.nnz, requested=tree.requested)
 
     return reveal_rank(attempt, A.data.dtype, max(rcond, 2 * EPS**0.5), A)
 

@@ -18,7 +18,7 @@ from ..._compiled.loops import span
 from ..._sparse.rows import WORK_PER_CALL, Rows
 from ..._sparse.sorting import select_largest, sort
 from ..._symbolic.graph import Graph
-from ..._symbolic.minimum_degree import minimum_degree
+from ..._symbolic.ordering import minimum_degree
 from ..triangular.by_rows import Triangle
 from ..triangular.factor import Factor
 

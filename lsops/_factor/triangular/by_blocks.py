@@ -1,25 +1,33 @@
 """An upper triangular factor held as dense blocks, and solves with it."""
 
-from typing import Any, NamedTuple
+from collections.abc import Callable
+from dataclasses import dataclass, field
+from typing import Any
 
 import numpy as np
 import scipy.sparse as sp
 
-from ..._compiled.jit import Array, reduction
+from ..._compiled import threads
+from ..._compiled.jit import Array, Kernel, kernel, reduction
 from ..._compiled.lanes import bind, load, store, zero
 from ..._compiled.loops import prefetch, span, tail
+from ..._sparse.products import drain, effort_of
 from ..._symbolic.supernodes import Supernodes
+from .. import schedule
 
 # Up to this many pivots, a block is cheaper to use through its indices than to gather for SIMD.
 _NARROW = 2
 _AHEAD = 512  # entries
+_ENTRIES_FOR_THREADS = 1_500_000
 
 
-class BlockTriangle(NamedTuple):
+@dataclass(frozen=True)
+class BlockTriangle:
     """R, with a real diagonal. The row of a dependent column is that of the identity."""
 
     nodes: Supernodes
     values: Array
+    _shares: dict[int, tuple[list[Array], Array]] = field(default_factory=dict, repr=False)
 
     @property
     def dtype(self) -> Any:
@@ -31,15 +39,39 @@ class BlockTriangle(NamedTuple):
 
     def solve(self, X: Array) -> Array:
         """Overwrite the block X with ``R⁻¹X`` and return it."""
-        return self._run(_back_substitute, X)
+        branches, trunk = self._divide(X)
+        self._bind(_back_substitute, trunk, X)()
+        threads.run([self._bind(_back_substitute, branch, X) for branch in branches])
+        return X
 
     def solve_adjoint(self, X: Array) -> Array:
         """Overwrite the block X with ``R⁻ᴴX`` and return it."""
-        return self._run(_forward_substitute, X)
-
-    def _run(self, substitute: Any, X: Array) -> Array:
-        bind(substitute, (*self.nodes[:4], self.values), X, np.empty_like(X))()
+        branches, trunk = self._divide(X)
+        if branches:  # they all write to the trunk, so each but one has a vector of its own
+            parts = [X, *(np.zeros(X.shape, X.dtype) for _ in branches[1:])]
+            for branch, part in zip(branches[1:], parts[1:], strict=True):
+                bind(_take, (branch, self.nodes.first), X, part)()
+            threads.run(
+                [
+                    self._bind(_forward_substitute, *each)
+                    for each in zip(branches, parts, strict=True)
+                ]
+            )
+            for part in parts[1:]:
+                bind(drain, (), X, part)()
+        self._bind(_forward_substitute, trunk, X)()
         return X
+
+    def _bind(self, substitute: Kernel, blocks: Array, X: Array) -> Callable[[], Any]:
+        return bind(substitute, (blocks, *self.nodes[:4], self.values), X, np.empty_like(X))
+
+    def _divide(self, X: Array) -> tuple[list[Array], Array]:
+        """Return the blocks for each thread, and those that depend on all of them."""
+        is_large = self.values.size * effort_of(X) > _ENTRIES_FOR_THREADS
+        count = threads.available() if is_large else 1
+        if count not in self._shares:
+            self._shares[count] = schedule.share_solves(self.nodes, count)
+        return self._shares[count]
 
     def to_scipy(self) -> Any:
         """Return a CSR array without the padding."""
@@ -55,6 +87,7 @@ class BlockTriangle(NamedTuple):
 
 @reduction
 def _back_substitute(
+    blocks: Array,
     first: Array,
     indptr: Array,
     indices: Array,
@@ -64,7 +97,9 @@ def _back_substitute(
     near: Array,
 ) -> None:
     fetched = values.size
-    for s in range(first.size - 2, -1, -1):
+    for turn in range(blocks.size - 1, -1, -1):
+        s = np.uint32(blocks[turn])
+        fetched = min(fetched, offsets[s + 1])
         width, height = first[s + 1] - first[s], indptr[s + 1] - indptr[s]
         columns = tail(indices, indptr[s])
         if width > _NARROW:
@@ -90,6 +125,7 @@ def _back_substitute(
 
 @reduction
 def _forward_substitute(
+    blocks: Array,
     first: Array,
     indptr: Array,
     indices: Array,
@@ -98,7 +134,8 @@ def _forward_substitute(
     x: Array,
     near: Array,
 ) -> None:
-    for s in range(first.size - 1):
+    for block in blocks:
+        s = np.uint32(block)
         width, height = first[s + 1] - first[s], indptr[s + 1] - indptr[s]
         columns = tail(indices, indptr[s])
         if width <= _NARROW:
@@ -119,3 +156,12 @@ def _forward_substitute(
                 store(near, u, load(near, u) - row[u].conjugate() * solved)
         for t in span(0, height):
             store(x, columns[t], load(near, t))
+
+
+@kernel
+def _take(blocks: Array, first: Array, source: Array, target: Array) -> None:
+    """Move the rows of these blocks, leaving zeros."""
+    for s in blocks:
+        for j in span(first[s], first[s + 1]):
+            store(target, j, load(source, j))
+            store(source, j, zero(source))
