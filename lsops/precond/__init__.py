@@ -1,6 +1,7 @@
 """Preconditioners. Each builder is ``f(A, *, damp=0.0, ...)`` and returns a `LinearOperator`."""
 
 from ._amg import amg
+from ._approx_chol import approx_chol
 from ._auto import auto
 from ._base import NormalPreconditioner, Preconditioner, from_normal
 from ._chain import chain
@@ -17,6 +18,7 @@ __all__ = [
     "NormalPreconditioner",
     "Preconditioner",
     "amg",
+    "approx_chol",
     "auto",
     "chain",
     "cholesky",

@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 
 from .._compiled.jit import Array, plain
-from .._compiled.vectors import reciprocal
+from .._compiled.vectors import column_dots, reciprocal
 from .._factor.rank import default_rcond
 from .._factor.triangular.factor import Factor
 from .._operators.convert import entries
@@ -47,6 +47,20 @@ class FactorInverse(Preconditioner):
 
     def backward(self, Y: Array) -> Array:
         return self._correct(self._factor.solve_adjoint(Y))
+
+    def bind_normal(self, gain: float, Q: Array, V: Array, squares: Array) -> Callable[[], Any]:
+        factor, Z = self._factor, np.empty_like(Q)
+        if self._basis.size:
+            return super().bind_normal(gain, Q, V, squares)
+        into_order, out_of_order = factor.bind_moves(gain, Q, Z, V)
+
+        def apply() -> None:
+            into_order()
+            squares[0] = column_dots(factor.R.solve_adjoint(Z), Z)
+            factor.R.solve(Z)
+            out_of_order()
+
+        return apply
 
 
 def without_dense_rows(A: Rows, factorize: Callable[[Rows], Factor]) -> tuple[Factor, Rows | None]:

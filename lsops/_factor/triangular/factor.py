@@ -1,6 +1,8 @@
 """A triangular factor with its scaling and order."""
 
+from collections.abc import Callable
 from dataclasses import dataclass
+from typing import Any
 
 import numpy as np
 
@@ -47,6 +49,13 @@ class Factor:
         Z = np.empty(G.shape, G.dtype)
         bind(_move, (self.order, self.scale, True), plain(G), Z)()
         return self.R.solve_adjoint(Z)
+
+    def bind_moves(
+        self, gain: float, G: Array, Z: Array, X: Array
+    ) -> tuple[Callable[[], Any], ...]:
+        """Return the calls that take G to Z and Z to X around solves with R, each times `gain`."""
+        shared = self.order, gain * self.scale
+        return bind(_move, (*shared, True), G, Z), bind(_move, (*shared, False), Z, X)
 
     def independent(self, Z: Array) -> Array:
         """Zero the rows of Z that belong to dependent columns, and return it."""
