@@ -17,7 +17,7 @@ from .._lstsq.strategy import METHOD_NAMES
 from ..precond._base import BUILDERS
 from . import output, report
 from .files import KINDS
-from .inputs import read_design
+from .inputs import read_bound, read_design
 from .text import note
 from .warmup import warm_up
 
@@ -26,7 +26,7 @@ _EXAMPLES = [name for name in gallery.__all__ if name.islower()]
 
 def main(argv: Sequence[str] | None = None) -> int:
     """Return 0 on success, 1 if the arithmetic fell short, and 2 for bad input."""
-    arguments = _parser().parse_args(argv)
+    arguments = _parser().parse_args(_with_bounds_attached(sys.argv[1:] if argv is None else argv))
     if hasattr(sys.stdout, "reconfigure"):  # not every console can show × or ‖
         sys.stdout.reconfigure(errors="replace")
     try:
@@ -36,6 +36,17 @@ def main(argv: Sequence[str] | None = None) -> int:
         return 1 if isinstance(error, np.linalg.LinAlgError) else 2
     except KeyboardInterrupt:
         return 130
+
+
+def _with_bounds_attached(argv: Sequence[str]) -> list[str]:
+    """Spare argparse values such as ``-inf`` and ``-1e3``, which it takes for options."""
+    words: list[str] = []
+    for word in argv:
+        if words[-1:] in (["--lower"], ["--upper"]) and not word.startswith("--"):
+            words[-1] += f"={word}"
+        else:
+            words.append(word)
+    return words
 
 
 def _parser() -> argparse.ArgumentParser:
@@ -67,6 +78,8 @@ def _parser() -> argparse.ArgumentParser:
     )
     add("--tol", type=float, default=1e-8, help="the error allowed in the fit (default: 1e-8)")
     add("--weights", metavar="FILE|NAME", help="a weight for each row; with --response, a column")
+    for side in ("lower", "upper"):
+        add(f"--{side}", metavar="BOUND", help="a number, a file, or NAME=NUMBER[,NAME=NUMBER]")
     add(
         "--missing",
         choices=["raise", "drop"],
@@ -104,6 +117,10 @@ def _solve(arguments: argparse.Namespace) -> int:
         options["method"] = "lsqr" if arguments.method == "auto" else arguments.method
     elif arguments.precond is not None:
         options["M"] = arguments.precond.split(",")
+    if arguments.lower is not None or arguments.upper is not None:
+        options["bounds"] = tuple(
+            read_bound(getattr(arguments, side), side, design) for side in ("lower", "upper")
+        )
     if arguments.missing == "drop" and not arguments.response:
         options["missing"] = "drop"
     start = time.perf_counter()
@@ -117,7 +134,7 @@ def _solve(arguments: argparse.Namespace) -> int:
         print("lsops: the solve did not converge, so nothing was written", file=sys.stderr)
         return 1
     n = len(result.x)
-    if design.names and result.rank is not None and result.rank < n:
+    if design.names and "bounds" not in options and result.rank is not None and result.rank < n:
         note(
             f"the rank is {result.rank} for {n} coefficients, so the data do not determine them "
             "all; these are the ones of least norm"

@@ -3,10 +3,13 @@
 import argparse
 from pathlib import Path
 
+import numpy as np
+
 from .. import gallery
+from .._compiled.jit import Array
 from . import files
 from .regression import Design, Model
-from .text import Wanted
+from .text import Wanted, listing
 
 
 def read_design(arguments: argparse.Namespace) -> Design:
@@ -49,3 +52,37 @@ def _read_matrix(path: Path, drops: bool, has_b: bool) -> files.Contents:
         if has_b or not {".csv", ".tsv"} & {suffix.lower() for suffix in path.suffixes}:
             raise
         raise ValueError(f"{error}; to fit a column of a table, name it with --response") from None
+
+
+def read_bound(given: str | None, side: str, design: Design) -> Array:
+    """Read a number, a file, or ``name=number,...``. A lone number leaves an intercept free."""
+    n = design.A.shape[-1]
+    bound = np.full(n, -np.inf if side == "lower" else np.inf)
+    if given is None:
+        return bound
+    if (number := _number(given)) is not None:
+        bound[int(design.has_intercept) :] = number
+        return bound
+    if "=" not in given or Path(given).exists():
+        wanted = Wanted(side, n, design.names, infinite=True)
+        return files.as_vector(files.read(Path(given), wanted).array, n)
+    positions, pending = {name: j for j, name in enumerate(design.names or [])}, ""
+    for part in given.split(","):
+        name, equals, value = (pending + part).rpartition("=")
+        if not equals or (number := _number(value)) is None:
+            pending += part + ","  # the comma may be part of a name
+            continue
+        if name.strip() not in positions:
+            known = listing(design.names or []) or "none with names"
+            raise ValueError(f"--{side}: there is no coefficient {name!r}; found {known}")
+        bound[positions[name.strip()]], pending = number, ""
+    if pending:
+        raise ValueError(f"--{side}: expected NAME=NUMBER, found {pending[:-1]!r}")
+    return bound
+
+
+def _number(text: str) -> float | None:
+    try:
+        return float(text)
+    except ValueError:
+        return None

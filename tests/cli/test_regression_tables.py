@@ -8,6 +8,7 @@ import unicodedata
 import numpy as np
 import pandas as pd
 import pytest
+import scipy.optimize
 import statsmodels.formula.api as smf
 
 from lsops._cli import main
@@ -144,6 +145,8 @@ def test_what_is_left_out_or_undetermined_is_said(fit, frame):
         ("y,x\n", (), "no rows below the heading"),
         ("y,x\n1,NA\nNA,2\n", ("--missing", "drop"), "every row has a missing value"),
         ("y,x\n1,2\n", ("-o", "data.csv"), "is the table itself"),
+        ("y,x\n1,2\n", ("--lower", "z=1"), "there is no coefficient 'z'"),
+        ("y,x\n1,2\n", ("--lower", "x=one"), "expected NAME=NUMBER"),
     ],
 )
 def test_bad_tables(fit, text, options, complaint):
@@ -180,6 +183,22 @@ def test_the_report_and_the_progress_bar(fit, frame, capsys, monkeypatch):
     monkeypatch.setattr(sys.stderr, "isatty", lambda: True)
     assert main(arguments) == 0
     assert "iterations" in capsys.readouterr().err
+
+
+@pytest.mark.parametrize(
+    ("options", "lower", "upper"),
+    [
+        (["--lower", "0"], [-np.inf] + 6 * [0], np.inf),
+        (["--lower", "-inf", "--upper", "-1e-1"], -np.inf, [np.inf] + 6 * [-0.1]),
+        (["--lower", "dose=2,site[Oslo]=1"], [-np.inf, 2, -np.inf, 1] + 3 * [-np.inf], np.inf),
+        (["--upper", "upper.txt"], -np.inf, [-1, np.inf, 0, 0, 0, 0, np.inf]),
+    ],
+)
+def test_bounds(fit, frame, options, lower, upper):
+    np.savetxt("upper.txt", np.broadcast_to(upper, 7))
+    A = ordered(model(frame).exog)
+    truth = scipy.optimize.lsq_linear(A, frame.y, (lower, upper), "bvls", 1e-14).x
+    assert np.allclose(fit(plain(frame), *FACTORS, *options)["x"], truth, 1e-7, 1e-10)
 
 
 def test_options_with_a_matrix(run, frame, rng):
