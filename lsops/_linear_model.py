@@ -1,0 +1,88 @@
+"""A regression whose intercept is neither penalised nor counted in the least norm."""
+
+from typing import Any
+
+import numpy as np
+import scipy.sparse as sp
+
+from ._compiled.jit import Array
+from ._front_door import lstsq
+
+_SAMPLE = 256  # rows, in which to look for columns that are nearly constant
+
+
+def fit_linear_model(
+    X: Any,
+    Y: Array,
+    weights: Array | None,
+    *,
+    damp: float,
+    has_intercept: bool,
+    positive: bool,
+    rtol: float,
+) -> tuple[Array, Array]:
+    """Return a row of coefficients and an intercept for each column of Y."""
+    options: dict[str, Any] = {"weights": weights, "damp": damp, "rtol": rtol}
+    if positive:  # the answer may not be unique, and should not depend on how X is stored
+        X = sp.csr_array(X)
+    if not has_intercept:
+        bounds = (0, np.inf) if positive else None
+        return lstsq(X, Y, bounds=bounds, **options).x.T, np.zeros(Y.shape[1])
+    X, offsets = _without_offsets(X, weights)
+    means = np.average(Y, axis=0, weights=weights)
+    coef, intercept = (_bounded if positive else _free)(X, Y - means, **options)
+    return coef.T, intercept + means - offsets @ coef
+
+
+def _without_offsets(X: Any, weights: Array | None) -> tuple[Any, Array]:
+    """Shift the columns, such as dates, that are nearly parallel to the intercept's.
+
+    Centring them all would fill X. Any shift leaves the model the same, so a sample may choose,
+    and one of the column's own values makes a constant column exactly zero.
+    """
+    rows = np.arange(X.shape[0]) if weights is None else np.flatnonzero(weights)
+    rows = rows[np.linspace(0, rows.size - 1, min(rows.size, _SAMPLE)).astype(np.intp)]
+    offsets = sp.csr_array(X[rows[:1]]).toarray()[0]
+    filled = np.flatnonzero(offsets)
+    sample = sp.csr_array(X[rows][:, filled]).toarray()
+    offsets[filled] *= (abs(sample - sample[0]) <= abs(sample[0]) / 8).all(axis=0)
+    if not offsets.any():
+        return X, offsets
+    if not sp.issparse(X):
+        return X - offsets, offsets
+    counted = np.ones(X.shape[0], bool) if weights is None else weights > 0
+    return X - sp.csr_array(counted[:, None]) @ sp.csr_array(offsets[None]), offsets
+
+
+def _free(X: Any, Y: Array, weights: Array | None, damp: float, rtol: float) -> tuple[Array, Array]:
+    """Fit Y and a column of ones by X alone. For an intercept c, the best fit is their blend.
+
+    The objective is then a parabola in c. If X can make the ones, only the norm of the
+    coefficients depends on c, and that is what is minimised.
+    """
+    m = len(Y)
+    result = lstsq(X, np.column_stack([Y, np.ones(m)]), weights=weights, damp=damp, rtol=rtol)
+    fits, u, left = result.x[:, :-1], result.x[:, -1], result.residual[:, -1]
+    pull, total = (left, m) if weights is None else (weights * left, weights.sum())
+    rounding = max(10 * rtol, 8 * float(np.finfo(X.dtype).eps))
+    if pull @ left <= rounding**2 * total:
+        intercept = u @ fits / (u @ u)
+    else:
+        slopes = pull @ result.residual[:, :-1] + (damp * u) @ (damp * fits)
+        intercept = slopes / (pull @ left + (damp * u) @ (damp * u))
+    return fits - np.outer(u, intercept), intercept
+
+
+def _bounded(
+    X: Any, Y: Array, weights: Array | None, damp: float, rtol: float
+) -> tuple[Array, Array]:
+    """Give the intercept a column, with neither a bound nor a row of the penalty."""
+    m, n = X.shape
+    A = sp.hstack([sp.csr_array(X), sp.csr_array(np.ones((m, 1), X.dtype))], "csr")
+    if damp:  # as weights, which keep their precision if X is single
+        A = sp.vstack([A, sp.eye_array(n, n + 1, dtype=X.dtype, format="csr")], "csr")
+        Y = np.vstack([Y, np.zeros((n, Y.shape[1]))])
+        weights = np.append(np.ones(m) if weights is None else weights, np.full(n, damp**2))
+    lower = np.append(np.zeros(n), -np.inf)
+    x = lstsq(A, Y, weights=weights, bounds=(lower, np.inf), rtol=rtol).x
+    return x[:-1], x[-1]
