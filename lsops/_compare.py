@@ -26,6 +26,7 @@ from .precond._costs import Costs
 
 # The cost of a set-up beside that of Cholesky, which is all that the cost model prices.
 _RELATIVE_COST = {"cholesky": 1.0, "qr": 3.0, "lu": 2.0, "gauss_jordan": 4.0, "augmented": 10.0}
+_IQR_COST = 1000.0  # for each term of AᴴA
 
 
 @dataclass
@@ -122,6 +123,8 @@ def _trials(
     prices = {name: ratio * costs.direct() for name, ratio in _RELATIVE_COST.items()}
     prices |= costs.preconditioned(0)
     prices.setdefault("sketch", costs.n**3 / 3)
+    if (storage := A.storage).has_matrix:
+        prices["iqr"] = _IQR_COST * storage.matrix.profile.products
     bands = np.eye(40, 20) + np.eye(40, 20, -1) + np.eye(40, 20, -7)
     sample = as_operator(sp.csr_array(bands, dtype=A.dtype)), np.ones(40, b.dtype)
     for name in names:

@@ -9,6 +9,7 @@ from ._cholesky import cholesky
 from ._diagonal import diagonal
 from ._gauss_jordan import gauss_jordan
 from ._ichol import ichol
+from ._iqr import iqr
 from ._lu import lu
 from ._qr import qr
 from ._sketch import sketch
@@ -26,6 +27,7 @@ __all__ = [
     "from_normal",
     "gauss_jordan",
     "ichol",
+    "iqr",
     "lu",
     "qr",
     "sketch",

@@ -4,6 +4,7 @@ from typing import Any
 
 import numpy as np
 
+from .._compiled.jit import Array
 from .._compiled.vectors import reciprocal
 from .._factor.incomplete.cholesky import LONGEST_ROW, gram_incomplete, incomplete_cholesky
 from .._factor.triangular.factor import Factor
@@ -59,7 +60,7 @@ def ichol(A: Any, *, damp: float = 0.0, fill: int = 10, drop_tol: float = 0.0) -
         nonlocal shift
         scale = reciprocal(rows.column_norms)
         columns = rows.scaled(scale).transposed()
-        order = minimum_degree(column_graph(_rows_to_order_by(rows)))
+        order = sparing_order(rows)
         ordered = columns.transposed(order)
         R, shift = incomplete_cholesky(ordered, ordered.transposed(), fill, drop_tol)
         return Factor(R, order, scale, columns.lengths()[order] == 0, R.nnz)
@@ -72,6 +73,11 @@ def ichol(A: Any, *, damp: float = 0.0, fill: int = 10, drop_tol: float = 0.0) -
     P = FactorInverse(factor, held, problem.dtype, f"ichol(fill={fill}) with shift {shift:.1e}")
     P.shift = shift
     return P
+
+
+def sparing_order(A: Rows) -> Array:
+    """Return an order by minimum degree, found in about the memory of an incomplete factor."""
+    return minimum_degree(column_graph(_rows_to_order_by(A)))
 
 
 def _rows_to_order_by(A: Rows) -> Rows:

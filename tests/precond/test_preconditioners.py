@@ -11,7 +11,7 @@ from numpy.testing import assert_allclose
 import lsops
 from lsops import precond
 
-NAMES = ["diagonal", "ssor", "ichol", "cholesky", "qr", "lu", "gauss_jordan", "sketch", "auto"]
+NAMES = "diagonal ssor ichol iqr cholesky qr lu gauss_jordan sketch auto".split()  # noqa: SIM905
 FORMS = {
     "none": lambda A, damp: None,
     **{name: lambda A, damp, name=name: name for name in NAMES},
