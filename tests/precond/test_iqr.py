@@ -80,7 +80,7 @@ def test_the_traces_of_dropping_do_not_pass_for_rank(weight, rng):
         m, n = rng.integers(30, 150), rng.integers(30, 70)
         A = sp.diags_array(np.where(rng.random(m) < 0.1, weight, 1.0)) @ deficient(rng, m, n, 15)
         b = A @ normal(rng, n)
-        assert error(A @ lsops.lsqr(A, b, 0, 1e-10, 1e-10, 0, 2000, M="iqr").x, b) < 1e-8
+        assert error(A @ lsops.lsqr(A, b, 0, 0, 1e-9, 0, 2000, M="iqr").x, b) < 1e-8
 
 
 def test_it_keeps_what_squaring_loses(rng):
@@ -90,13 +90,24 @@ def test_it_keeps_what_squaring_loses(rng):
     assert error(result.x, exact_solution(A, b)) < 1e-5
 
 
-@pytest.mark.parametrize("name", ["grid2d", *SURVEYS])
-def test_heavy_rows_cost_no_more_iterations(name, stored, rng):
+@pytest.mark.parametrize("name", ["grid2d", "well1033", "well1850"])
+def test_light_rows_are_heard_beside_heavy_ones(name, stored, rng):
     A = lsops.gallery.grid2d(0.005).A if name == "grid2d" else stored(name)["A"]
     A = sp.diags_array(np.where(rng.random(A.shape[0]) < 0.1, 1e8, 1)) @ A
     x = normal(rng, A.shape[1])
     result = lsops.lsqr(A, A @ x, 0, 0, 1e-15, 0, 60, M="iqr")
     assert error(result.x, x) < 1e-3  # which the heavy rows alone are far from telling
+
+
+@pytest.mark.parametrize("name", SURVEYS)
+@pytest.mark.parametrize("weight", [1, 1e8])
+def test_the_surveys_with_a_tenth_of_the_rows_weighted(name, weight, stored, rng):
+    A, b = stored(name)["A"], stored(name)["b"]
+    weights = np.where(rng.random(len(b)) < 0.1, weight, 1.0)
+    A, b = sp.diags_array(weights) @ A, weights * b
+    result = lsops.lsqr(A, b, 0, 1e-10, 1e-10, 0, 150, M="iqr")
+    assert result.converged
+    assert error(A @ result.x, A @ (lsops.pinv(A, method="qr") @ b)) < 1e-8
 
 
 def test_a_fifth_of_the_entries_and_a_quarter_of_the_iterations():

@@ -29,7 +29,7 @@ from ..triangular.factor import Factor
 
 _SPARE = 2  # a row has room for this many times `fill` until it is finished
 _LIGHT = 0.1  # the quantile of the rows' weights that counts as light
-_MOST_GROWTH = 1e6  # of a step, whose rounding then leaves ten digits of the fit
+_MOST_GROWTH = 1e7  # of a step, whose rounding then leaves nine digits of the fit
 
 
 class _Row(NamedTuple):
@@ -43,6 +43,7 @@ class _Work(NamedTuple):
     R: _Row
     pivots: Array
     lost: Array  # by column, the sum of the squares dropped
+    inherited: Array  # and of the errors that reach it from earlier columns
     dependent: Array
     moving: _Row  # the row on its way in
     upper: _Row  # what a rotation makes of a row of R, and of that row
@@ -109,9 +110,18 @@ def _workspace(starts: Array, dtype: np.dtype, shift: float) -> _Work:
 
     n = starts.size - 1
     return _Work(
-        *(starts, np.zeros(n, np.int64), row(starts[-1])),
-        *(np.full(n, shift), np.zeros(n), np.zeros(n, np.bool_)),
-        *(row(n), row(n), row(n), np.empty(n), np.empty(n, np.uint32)),
+        starts,
+        lengths=np.zeros(n, np.int64),
+        R=row(starts[-1]),
+        pivots=np.full(n, shift),
+        lost=np.zeros(n),
+        inherited=np.zeros(n),
+        dependent=np.zeros(n, np.bool_),
+        moving=row(n),
+        upper=row(n),
+        lower=row(n),
+        sizes=np.empty(n),
+        unused=np.empty(n, np.uint32),
     )
 
 
@@ -158,6 +168,7 @@ def _advance(
             work.pivots[j] = math.hypot(work.pivots[j], math.sqrt(work.lost[j]))
             if work.pivots[j] > negligible[j]:
                 work.lengths[j] = _sift(row, work.lengths[j], row, fill, tolerance, work, False)
+                _hand_down_errors(work, j, tolerance)
             else:  # the rest of the row belongs to later columns (Heath, 1982)
                 size = work.lengths[j]
                 _copy(row, size, moving)
@@ -173,6 +184,19 @@ def _advance(
             # The harm in dropping an entry is its product with the others, and they fade.
             allowed = tolerance / min(_largest(work.lower, size, work.pivots), 1.0)
             size = _sift(work.lower, size, moving, _SPARE * fill, allowed, work, True)
+
+
+@step
+def _hand_down_errors(work: _Work, j: int, tolerance: float) -> None:
+    """Keep a small pivot above its own error, and pass that error on to the row's columns.
+
+    Else each dependent column would have a pivot `drop` times that of the one before.
+    """
+    row, error = _row_of(work, j), work.lost[j] + work.inherited[j]
+    work.pivots[j] = max(work.pivots[j], math.sqrt(min(error, tolerance)))
+    share = min(error / work.pivots[j] ** 2, 1.0)
+    for t in span(0, work.lengths[j]):
+        work.inherited[row.indices[t]] += share * real_dot(row.values[t], row.values[t])
 
 
 @step
@@ -205,7 +229,7 @@ def _rotate(work: _Work, j: int, size: int) -> int:
         work.upper.indices[t] = work.lower.indices[t] = min(old, new)
         work.upper.values[t] = cosine * x + sine.conjugate() * y
         work.lower.values[t] = cosine * y - sine * x
-        p, q, count = p + (old <= new), q + (new <= old), count + 1
+        p, q, count = p + int(old <= new), q + int(new <= old), count + 1
     return count
 
 
