@@ -21,6 +21,8 @@ import numpy as np
 from numba.core import caching, compiler, serialize, sigutils
 from numba.misc.appdirs import AppDirs
 
+from .notice import announce_compiling
+
 _CHECKSUM_BYTES = hashlib.sha256().digest_size
 
 
@@ -34,8 +36,8 @@ def folders() -> list[Path]:
 class KernelCache(caching.NullCache):
     """The cache of one kernel. Any failure to read or write costs a compilation, and no more."""
 
-    def __init__(self, kernel: Any) -> None:
-        self._kernel = kernel
+    def __init__(self, kernel: Any, pipeline: list[str]) -> None:
+        self._kernel, self._pipeline = kernel, pipeline
 
     def load_overload(self, signature: Any, context: Any) -> Any:
         context.refresh()
@@ -46,6 +48,7 @@ class KernelCache(caching.NullCache):
                 checksum, payload = content[:_CHECKSUM_BYTES], content[_CHECKSUM_BYTES:]
                 if checksum == _checksum(name, payload):
                     return compiler.CompileResult._rebuild(context, *pickle.loads(payload))
+        announce_compiling()
         return None
 
     def save_overload(self, signature: Any, compiled: Any) -> None:
@@ -61,7 +64,8 @@ class KernelCache(caching.NullCache):
         settings = numba.config.BOUNDSCHECK, int(numba.config.OPT), codegen.magic_tuple()
         versions = sys.implementation.cache_tag, numba.__version__, llvmlite.__version__
         arguments = [_layout(kind) for kind in sigutils.normalize_signature(signature)[0]]
-        facts = settings, versions, np.__version__, arguments, [*_ingredients(self._kernel, set())]
+        code = [*self._pipeline, *_ingredients(self._kernel, set())]
+        facts = settings, versions, np.__version__, arguments, code
         return (
             f"{self._kernel.__name__}-{hashlib.sha256(repr(facts).encode()).hexdigest()[:32]}.nbc"
         )

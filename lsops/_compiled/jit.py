@@ -13,7 +13,7 @@ from typing import Any, TypeAlias
 import numba
 import numba.extending
 import numpy as np
-from numba.core import event
+from numba.core import compiler
 from numpy.typing import NDArray
 
 from .cache import KernelCache
@@ -24,6 +24,24 @@ Kernel: TypeAlias = Callable[..., Any]
 # No flag here lets the compiler assume that values are finite: NaN must stay detectable.
 _FUSED = {"contract"}
 _REORDERED = {"contract", "reassoc", "nsz"}
+# The quick pipeline builds on Numba's internals, so later releases get Numba's own.
+_NEWEST_KNOWN = (0, 68)
+
+
+@cache
+def _source_digest(name: str) -> str:
+    module: Any = sys.modules[name]
+    return hashlib.sha256(module.__spec__.loader.get_data(module.__file__)).hexdigest()
+
+
+@cache
+def _pipeline() -> tuple[type, list[str]]:
+    """Return the compiler, and the digests of its source."""
+    if numba.version_info.short > _NEWEST_KNOWN:
+        return compiler.Compiler, []
+    from . import lowering, pipeline
+
+    return pipeline.Pipeline, [_source_digest(part.__name__) for part in (lowering, pipeline)]
 
 
 def _refuse_to_interpret(*arguments: Any) -> None:
@@ -35,6 +53,7 @@ def _refuse_to_interpret(*arguments: Any) -> None:
 
 def _decorator(fastmath: set[str], *, entry: bool) -> Callable[[Kernel], Kernel]:
     options = {
+        "pipeline_class": _pipeline()[0],
         "nogil": True,
         "_nrt": False,
         "error_model": "numpy",
@@ -49,7 +68,7 @@ def _decorator(fastmath: set[str], *, entry: bool) -> Callable[[Kernel], Kernel]
             return _refuse_to_interpret
         compiled = numba.njit(**options)(function)
         if entry:
-            compiled._cache = KernelCache(compiled)
+            compiled._cache = KernelCache(compiled, _pipeline()[1])
         return compiled
 
     return decorate
@@ -72,30 +91,6 @@ def intrinsic(definition: Kernel) -> Any:
     defined = numba.extending.intrinsic(definition)
     defined.source_digest = _source_digest(definition.__module__)
     return defined
-
-
-@cache
-def _source_digest(name: str) -> str:
-    module: Any = sys.modules[name]
-    return hashlib.sha256(module.__spec__.loader.get_data(module.__file__)).hexdigest()
-
-
-class _Announcer(event.Listener):
-    """Explains the pause, once, when a kernel is not in the cache and someone is watching."""
-
-    spoken = False
-
-    def on_start(self, compilation: Any) -> None:
-        module = getattr(compilation.data["dispatcher"].py_func, "__module__", None) or ""
-        if not self.spoken and module.startswith("lsops.") and sys.stderr and sys.stderr.isatty():
-            self.spoken = True
-            print("lsops: compiling kernels for first use; they will be cached", file=sys.stderr)
-
-    def on_end(self, compilation: Any) -> None:
-        pass
-
-
-event.register("numba:compile", _Announcer())
 
 
 def unsigned(indices: Array, bound: int) -> Array:

@@ -165,7 +165,7 @@ def test_cache_of_another_release_is_not_used(tmp_path):
     program = f"""
 import sys; sys.path.insert(0, {str(tmp_path)!r})
 import lsops, numpy
-print(lsops._compiled.vectors.norm(numpy.array([3.0])))
+print(lsops._compiled.vectors.norm(numpy.array([3], "f")))
 """
     assert python(program).stdout.split()[-1] == "3.0"
     lanes = tmp_path / "lsops/_compiled/lanes.py"  # which the kernel of `norm` is not in
