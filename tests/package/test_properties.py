@@ -1,9 +1,11 @@
 """Every public function against dense LAPACK, on problems that Hypothesis draws."""
 
+import warnings
+
 import numpy as np
 import scipy.linalg
 import scipy.sparse as sp
-from helpers import METHODS, deficient, dense, error, lapack, least_norm, normal
+from helpers import METHODS, deficient, dense, error, lapack, least_norm, normal, with_spectrum
 from hypothesis import given, settings
 from hypothesis import strategies as st
 
@@ -106,3 +108,39 @@ def test_huber_fit_is_stationary(problem):
     result = lsops.irls(A, b, scale=0.5, rtol=1e-10, iter_lim=5000)
     pull = result.residual / np.maximum(abs(result.residual) / (1.345 * 0.5), 1)
     assert error(A.conj().T @ pull, np.zeros(A.shape[1])) < 1e-6
+
+
+@st.composite
+def graded_problems(draw):
+    """Singular values that fall by up to 20 digits, then perhaps drop to zero, in any precision."""
+    m, n, dtype = draw(st.integers(2, 40)), draw(st.integers(2, 40)), draw(st.sampled_from("fFdD"))
+    rank = draw(st.one_of(st.just(min(m, n)), st.integers(1, min(m, n))))
+    digits = draw(st.sampled_from([1, 3, 5, 7, 9, 12, 16, 20]))
+    rng, wide = np.random.default_rng(draw(st.integers(0, 2**32))), np.promote_types(dtype, "d")
+    A = with_spectrum(rng, m, n, np.logspace(0, -digits, rank), wide)
+    b = A @ normal(rng, n, wide) if draw(st.booleans()) else normal(rng, m, wide)
+    A, b = (part * 10.0 ** draw(st.integers(-9, 9)) for part in (A, b))
+    form = draw(st.sampled_from([np.asarray, sp.csr_array]))
+    return form(A.astype(dtype)), b.astype(dtype), digits <= (1 if dtype in "fF" else 5)
+
+
+@given(graded_problems(), st.sampled_from(["auto", "auto", "qr", "lu", "lsqr"]))
+def test_ill_posed_problems_get_honest_answers(problem, method):
+    A, b, is_well_posed = problem
+    with warnings.catch_warnings(record=True) as caught:
+        warnings.simplefilter("always", lsops.ConvergenceWarning)
+        result = lsops.lstsq(A, b, method=method)
+    assert len(caught) == (not result.converged)
+    eps = np.finfo(b.dtype).eps
+    rtol, visible = (1e-8, 1e-11) if eps < 1e-10 else (1e-5, 1e-5)
+    U, s, _ = scipy.linalg.svd(dense(A).astype("D"), full_matrices=False)
+    residual = (b - dense(A).astype("G") @ result.x).astype("D") / scipy.linalg.norm(b.astype("D"))
+    assert np.linalg.norm(residual) <= 1 + 10 * eps
+    if result.converged:  # nothing is left along singular vectors that stand clear of rounding
+        clear = s > visible * s[0]
+        blur = np.finfo(float).eps * s[0] / s[clear][-1]  # in those vectors, from LAPACK
+        assert np.linalg.norm(U[:, clear].conj().T @ residual) <= 2 * rtol + 10 * blur
+    if method != "lsqr" and eps < 1e-10:
+        kept = U[:, s > 1e-8 * s[0]]
+        assert np.linalg.norm(residual) <= error(kept @ (kept.conj().T @ b), b) + 1e-6
+    assert result.converged or not is_well_posed
