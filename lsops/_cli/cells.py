@@ -34,7 +34,8 @@ _PYTHONIC = {
     ",": str.maketrans("dD−,", "ee-.", "." + _SPACES),
 }
 _COMPLEX = re.compile(rf"\(?(?:{SPELLINGS['.']} ?(?=[-+]))?(?:[-+] )?{SPELLINGS['.']}[ij]\)?")
-_DECORATED = re.compile(r"[-+−(<>~$€£¥\s]*[.,]?\d[\d.,\s]*[-%)$€£¥\s]*")
+_DATE = r"\d\d?\.\d\d?\.\d{2,4}$"
+_DECORATED = re.compile(rf"(?!{_DATE})[-+−(<>~$€£¥\s]*[.,]?\d[\d.,\s]*[-%)$€£¥\s]*")
 
 
 @dataclass(frozen=True, eq=False)

@@ -151,6 +151,16 @@ def _refuse_totals(table: Table, response: Column, b: Array) -> None:
         raise ValueError(f"line {response.lines[-1]}: this is a row of totals; delete it")
 
 
+def _note_lookalikes(column: Column, levels: list[str]) -> None:
+    """Point out levels that may be one, typed in two ways. Only the user can know."""
+    first: dict[str, str] = {}
+    for level in levels:
+        key = _key(unicodedata.normalize("NFKC", level)).rstrip(".")
+        if (other := first.setdefault(key, level)) != level:
+            return note(f"{column.name!r} has {listing([other, level])} as separate levels")
+    return None
+
+
 def _levels(column: Column, drops_missing: bool) -> tuple[list[str], Array]:
     """Return the levels in order, and the level of each row, or -1 where it is missing."""
     # pandas writes 2020 as 2020.0 once a column has a gap.
@@ -160,6 +170,7 @@ def _levels(column: Column, drops_missing: bool) -> tuple[list[str], Array]:
         if not is_missing(cell)
     }
     levels = sorted(set(spelt.values()))
+    _note_lookalikes(column, levels)
     if all(re.fullmatch(r"[-+]?\d+(?:[.,]\d+)?", level) for level in levels):
         levels.sort(key=lambda level: float(level.replace(",", ".")))
     rank = {level: number for number, level in enumerate(levels)}

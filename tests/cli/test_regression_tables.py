@@ -220,3 +220,19 @@ def test_json_has_no_complex_numbers_or_nan(run):
     report = run("problem.npz", "--se")
     assert report["x"] == {"real": [1, 3], "imag": [2, 0]}
     assert report["se"] == [None, None]
+
+
+@pytest.mark.parametrize("spelling", ["oslo", "Oslo.", "Ｏslo"])
+def test_levels_that_look_alike_are_pointed_out(fit, frame, spelling):
+    assert not fit(plain(frame), *FACTORS)["notes"]
+    frame.loc[3, "site"] = spelling
+    report = fit(plain(frame), *FACTORS)
+    assert f"site[{spelling}]" in report["names"]
+    assert f"{spelling!r}" in report["notes"]
+
+
+@pytest.mark.parametrize("date", ["2019-03-01", "3/1/2019", "01.03.2019", "1.3.19"])
+def test_dates_are_left_out_with_a_note(fit, frame, date):
+    report = fit(plain(frame.assign(day=date)), *FACTORS)
+    assert report["names"] == NAMES
+    assert "'day'" in report["notes"]
