@@ -63,10 +63,15 @@ def _is_poor(problem: Problem, answer: Answer) -> bool:
 
 
 def _is_sounder(problem: Problem, truncated: Answer, full: Answer) -> bool:
-    if not truncated.doubt or (full.is_noisy and full.doubt):
+    if truncated.doubt and full.is_noisy and full.doubt:
         return True
     misfits = [_misfit(problem, as_returned(problem, answer.x)) for answer in (truncated, full)]
-    return not (misfits[1] <= misfits[0] + 1e-7 * column_norms(problem.weighted_b)).all()
+    sizes = column_norms(problem.weighted_b)
+    if truncated.doubt:
+        return not (misfits[1] <= misfits[0] + 1e-7 * sizes).all()
+    # A gap that only the units of the columns made costs a fit far above the rounding in x.
+    lost = column_norms(problem.weighted.forward(full.x - truncated.x))
+    return not ((misfits[1] < misfits[0]) & (lost > max(1e4 * full.fit_error, 1e-7) * sizes)).any()
 
 
 def _misfit(problem: Problem, X: Array) -> Array:

@@ -117,3 +117,12 @@ def test_iteration_on_a_graded_matrix_of_low_rank(M, seed):
     result = lsops.lstsq(A, b, method="lsqr", M=M)
     assert np.linalg.norm(A @ (result.x - lapack(A, b))) < 1e-8 * np.linalg.norm(b)
     assert error(result.x, lapack(A, b)) < 1e-5
+
+
+def test_a_column_of_timestamps_is_not_taken_for_a_gap():
+    t = np.arange(101.0)
+    b = 3 - t / 7 + np.sin(5 * t) / 100
+    slope = np.polyfit(t, b, 1)[0]
+    with pytest.warns(lsops.ConvergenceWarning, match="rounding x spoils the fit"):
+        result = lsops.lstsq(np.c_[t**0, t + 1.7e12], b)
+    assert result.x[1] == pytest.approx(slope)
