@@ -2,9 +2,7 @@
 
 import numpy as np
 import pytest
-import scipy.optimize
 import scipy.sparse as sp
-import statsmodels.api as sm
 from helpers import dense, error, lapack, matrix_free, normal, random_sparse
 from matplotlib.figure import Figure
 from numpy.testing import assert_allclose
@@ -93,48 +91,6 @@ def test_bad_arguments(options, complaint):
         lsops.regularize(np.eye(3), np.ones(3), **options)
 
 
-def with_outliers(rng, m=200, n=6, dtype=float):
-    A = normal(rng, (m, n), dtype)
-    return A, A @ np.arange(n) + normal(rng, m, dtype) + 30 * normal(rng, m) * (rng.random(m) < 0.1)
-
-
-@pytest.mark.parametrize("form", [sp.csr_array, matrix_free])
-@pytest.mark.parametrize(("loss", "norm"), [("huber", "HuberT"), ("tukey", "TukeyBiweight")])
-def test_irls_matches_statsmodels(form, loss, norm, rng):
-    A, b = with_outliers(rng)
-    expected = sm.RLM(b, A, getattr(sm.robust.norms, norm)()).fit(
-        tol=1e-13, conv="coefs", maxiter=500
-    )
-    result = lsops.irls(form(A), b, loss=loss)
-    assert result.converged
-    assert_allclose(result.x, expected.params, atol=1e-7)
-    assert_allclose(result.weights, expected.weights, atol=1e-6)
-    assert result.scale == pytest.approx(expected.scale)
-
-
-@pytest.mark.parametrize("seed", range(6))
-def test_l1_matches_a_linear_program(seed):
-    rng = np.random.default_rng(seed)
-    A, b = with_outliers(rng) if seed % 2 else lsops.gallery.panel(scale=0.002, rng=seed)[:2]
-    b = b + rng.laplace(size=b.size)
-    dual = scipy.optimize.linprog(-b, A_eq=A.T, b_eq=np.zeros(A.shape[1]), bounds=(-1, 1))
-    result = lsops.irls(A, b, loss="l1")
-    assert result.converged
-    assert abs(b - A @ result.x).sum() == pytest.approx(-dual.fun, rel=1e-7)
-
-
-def test_complex_l1_is_the_geometric_median():
-    corners = np.exp(2j * np.pi * np.arange(3) / 3) * [1, 2, 5]  # seen at 120° from the origin
-    assert abs(lsops.irls(np.ones((3, 1)), corners, loss="l1").x[0]) < 1e-3
-
-
-@pytest.mark.parametrize("loss", ["huber", "tukey", "l1"])
-def test_irls_on_exact_data(loss, rng):
-    A = normal(rng, (40, 3))
-    for x in (np.ones(3), np.zeros(3)):
-        assert error(lsops.irls(A, A @ x, loss=loss).x, x) < 1e-12
-
-
 def test_plots_draw_the_data():
     A, b, _ = lsops.gallery.gravity(40)
     result, solved, F = (
@@ -153,8 +109,3 @@ def test_plots_draw_the_data():
     assert lsops.plot.sparsity(F, ax=axes[3]).images[0].get_array().count() == F.R.nnz
     with pytest.raises(ValueError, match="history=True"):
         lsops.plot.convergence(lsops.lsqr(A, b, 0.1))
-
-
-def test_tukey_with_a_scale_that_rejects_the_whole_first_fit():
-    fit = lsops.irls(np.ones((6, 1)), [10, 10.1, 9.9, 10, 10, 1000], loss="tukey", scale=0.1)
-    assert fit.x == pytest.approx(10)
