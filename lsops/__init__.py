@@ -14,7 +14,9 @@ from ._operators.composite import damped, normal, vstack
 from ._operators.convert import operator
 from ._operators.probing import check_adjoint
 from ._operators.row_blocks import RowBlocks
+from ._optimize.bounds.scipy_calls import lsq_linear, nnls
 from ._optimize.irls import RobustFit, irls
+from ._optimize.nonlinear.least_squares import least_squares
 from ._regularize.regularize import Regularized, regularize
 from ._statistics.condest import condest
 from ._statistics.covariance import covariance
@@ -39,10 +41,13 @@ __all__ = [
     "damped",
     "gallery",
     "irls",
+    "least_squares",
     "lsmr",
+    "lsq_linear",
     "lsqr",
     "lstsq",
     "mpi",
+    "nnls",
     "normal",
     "operator",
     "pinv",

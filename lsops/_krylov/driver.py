@@ -58,7 +58,9 @@ class Settings:
         return Limits(*self._tolerances, default if self._limit is None else self._limit)
 
 
-def run(method: Method, settings: Settings, default_limit: int, watch: Watch) -> dict[str, Any]:
+def run(
+    method: Method, settings: Settings, default_limit: int, watch: Watch, *, warns: bool = True
+) -> dict[str, Any]:
     """Iterate to the end, check the answer, and return the fields of the result."""
     space, limits = method.space, settings.limits(default_limit)
     team, monitor = space.problem.A.storage.team, None
@@ -88,7 +90,7 @@ def run(method: Method, settings: Settings, default_limit: int, watch: Watch) ->
         print(f"\n{message}")
         for name in ("istop", "itn", "r1norm", "r2norm", "anorm", "acond", "arnorm", "xnorm"):
             print(f"{name:>6} = {values[name]}")
-    if surprising:
+    if surprising and warns:
         warnings.warn(f"{method.name}: {message}", ConvergenceWarning, stacklevel=3)
     return values
 

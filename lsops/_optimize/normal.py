@@ -74,6 +74,24 @@ class NormalMatrix:
         raise NotImplementedError
 
 
+class Ridged(NormalMatrix):
+    """``AᵀA + diag(ridge)²``, from the first."""
+
+    def __init__(self, bare: NormalMatrix, ridge: Array) -> None:
+        self._bare, self._ridge, self.norms = bare, ridge, np.hypot(bare.norms, ridge)
+        self.scale = reciprocal(self.norms)
+
+    def factor(self, free: Array, shift: Array | float) -> Inverse:
+        ridge, norms = self._ridge * self._bare.scale, self.norms * self._bare.scale
+        return self._bare.factor(free, ridge**2 + shift * norms**2)
+
+    def dot(self, x: Array) -> Array:
+        return self._bare.dot(x) + self._ridge * (self._ridge * x)
+
+    def relax(self, x: Array, gradient: Array, lower: Array, upper: Array, sweeps: int) -> None:
+        """Leave x as it is: the sweeps need a unit diagonal, and are only a help."""
+
+
 def is_affordable(A: Operator, settings: Strategy, iterations: float) -> bool:
     """Say whether factoring AᵀA costs less than so many iterations, or too little to matter."""
     (m, n), storage = A.shape, A.storage

@@ -25,6 +25,11 @@ class Region:
     least: Array
     most: Array
 
+    @classmethod
+    def box(cls, lower: Array, upper: Array) -> "Region":
+        nothing = np.empty((0, 1))
+        return cls(lower, upper, Rows.empty(lower.size), nothing, nothing)
+
     def fits(self, dtype: np.dtype[Any]) -> bool:
         """Say whether an x of this type can equal its bounds."""
         with np.errstate(over="ignore"):
@@ -54,7 +59,7 @@ def read_region(problem: Problem, bounds: Any, constraints: Any) -> Region | Non
     n, k = problem.A.shape[1], problem.b.shape[1]
     with problem.A.storage.team.together(lambda: [f"bounds with checksum {_checksum(region)}"]):
         lower, upper = read_box((None, None) if bounds is None else bounds, n, problem.A)
-        region = Region(lower, upper, Rows.empty(n), problem.c, problem.c)
+        region = Region.box(lower, upper)
         if problem.B is not None:
             region = Region(lower, upper, entries(problem.B, "bounds"), problem.c, problem.c)
         elif (ranges := _read_ranges(constraints)) is not None:
@@ -66,12 +71,16 @@ def read_region(problem: Problem, bounds: Any, constraints: Any) -> Region | Non
             region = Region(lower, upper, Rows.of(ranges.B), least, most)
     if np.isinf(lower).all() and np.isinf(upper).all() and (region.least == region.most).all():
         return None
-    if "c" in (problem.dtype.kind, region.B.data.dtype.kind):
+    require_real(np.promote_types(problem.dtype, region.B.data.dtype))
+    return region
+
+
+def require_real(dtype: np.dtype[Any]) -> None:
+    if dtype.kind == "c":
         raise TypeError(
             "bounds and inequalities need real data, as complex numbers have no order; for a real "
             "x, stack the real and imaginary parts of A and of b"
         )
-    return region
 
 
 def read_box(bounds: Any, n: int, A: Any = None) -> tuple[Array, Array]:

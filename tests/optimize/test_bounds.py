@@ -246,7 +246,7 @@ def test_complex_data_is_refused():
 
 
 def test_a_fit_that_rounding_spoils_is_flagged():
-    with pytest.warns(lsops.ConvergenceWarning, match="nearly singular"):
+    with pytest.warns(lsops.ConvergenceWarning, match="set damp"):
         fit = lsops.lstsq([[1, -1], [1, -1 + 1e-12], [1, -1]], [0, 1, 0], bounds=POSITIVE)
     assert not fit.converged
 

@@ -92,7 +92,7 @@ class ExactFaces(Faces):
         strategy = replace(
             self._settings, problem=problem, rtol=rtol, min_norm=True, tick=None, x0=None, log=[]
         )
-        answer = strategy.solve(self._method, self._preconditioner(held))
+        answer = strategy.solve(self._method, cut_down(self._M, held.free, held.scale))
         self.name, self.is_direct = answer.method, answer.inverse is not None
         self.tolerance = 1e-14 if self.is_direct else self._settings.rtol / 2
         self.tally.solved(answer.itn)
@@ -100,12 +100,13 @@ class ExactFaces(Faces):
             size = max(size, float(face.norms(face.forward(answer.x))[0]))
         return answer, answer.fit_error * size if size else 0.0
 
-    def _preconditioner(self, held: "HeldRows") -> Any:
-        """Pass builders on, and cut a preconditioner that was built down to the free unknowns."""
-        if not isinstance(self._M, Operator):
-            return self._M
-        cut = selection(held.free, 1 / held.scale)
-        return from_normal(Product(cut.H, Product(self._M, cut)))
+
+def cut_down(M: Any, free: Array, scale: Array) -> Any:
+    """Pass on the names of builders, and fit a normal operator to the scaled free unknowns."""
+    if not isinstance(M, Operator):
+        return M
+    cut = selection(free, 1 / scale)
+    return from_normal(Product(cut.H, Product(M, cut)))
 
 
 class HeldRows:

@@ -9,9 +9,9 @@ import numpy as np
 
 from ..._compiled.jit import Array
 from ..._compiled.vectors import norm
-from ..._krylov.lsqr import lsqr
 from ..._operators.columns import columns_of
 from ..normal import Inverse, NormalMatrix
+from ..rough import rough_solve
 from .model import Guess, Model, Point
 
 #: Takes x and a force on each limit, and returns a change in x.
@@ -79,7 +79,7 @@ class CholeskyFaces(Faces):
     name, tolerance = "cholesky", 1e-11
 
     def __init__(self, normal: NormalMatrix, tally: Tally) -> None:
-        self._normal, self.tally = normal, tally
+        self.normal, self.tally = normal, tally
         self._factored: tuple[Array, float, Inverse, bool] | None = None
         self._anchor: tuple[Model, Array, Array, Array] | None = None
 
@@ -87,8 +87,10 @@ class CholeskyFaces(Faces):
         """Improve x by sweeps that move one unknown at a time, and cost far less than a step."""
         norms, gradient = model.norms, self._gradient(model, x)[0]
         scaled, lower, upper = norms * x, norms * model.lower, norms * model.upper
-        self._normal.relax(scaled, gradient / norms, lower, upper, _SWEEPS)
+        self.normal.relax(scaled, gradient / norms, lower, upper, _SWEEPS)
         side = np.where(scaled <= lower, -1, scaled >= upper).astype(np.int8)
+        if (side != model.touching(x).side).any():
+            self.tally.step(x)
         return Guess(scaled / norms, side)
 
     def step(self, model: Model, start: Guess, shift: float, *, roughly: bool = False) -> Point:
@@ -120,7 +122,7 @@ class CholeskyFaces(Faces):
 
     def _regular(self, free: Array, shift: Array | float) -> tuple[Inverse, bool]:
         extra = 0.0
-        while (inverse := self._normal.factor(free, shift + extra)).is_singular:
+        while (inverse := self.normal.factor(free, shift + extra)).is_singular:
             extra = max(100 * extra, _LEAST_SHIFT)
         return inverse, not extra
 
@@ -130,7 +132,7 @@ class CholeskyFaces(Faces):
             self._anchor = model, x.copy(), *model.evaluate(x)[1:]
             return self._anchor[2:]
         _, anchor, gradient, noise = self._anchor
-        return gradient + self._normal.dot(x - anchor), noise
+        return gradient + self.normal.dot(x - anchor), noise
 
 
 class KrylovFaces(Faces):
@@ -147,9 +149,9 @@ class KrylovFaces(Faces):
         if slope := norm((gradient / model.norms)[free]):
             atol = (0.01 if roughly else 1e-4) * slope / model.length(residual)
             face = columns_of(model.K, free, 1 / model.norms)
-            run = lsqr(face, residual, math.sqrt(shift), max(atol, 1e-14), 0, 0, _LONGEST_RUN)
-            x[free] += run.x / model.norms[free]
+            change, itn = rough_solve(face, residual, math.sqrt(shift), atol, _LONGEST_RUN)
+            x[free] += change / model.norms[free]
             before, (residual, gradient, noise) = residual, model.evaluate(x)
-            moved, itn = model.length(residual - before), run.itn
+            moved = model.length(residual - before)
         self.tally.solved(itn)
         return Point(x, start.side, gradient, noise, moved, moved)

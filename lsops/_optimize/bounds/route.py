@@ -1,6 +1,7 @@
 """The route of `lstsq` for a problem with bounds or inequalities."""
 
 import math
+from collections.abc import Callable
 from dataclasses import dataclass, field, replace
 from typing import Any
 
@@ -22,7 +23,7 @@ from ..._statistics.standard_errors import standard_errors
 from ...precond._chain import read_preconditioner
 from ...precond._diagonal import norms_of
 from .faces import OutOfStepsError, Tally
-from .least_norm import least_norm
+from .minimisers import least_norm
 from .model import Model, Point
 from .solver import Solver
 
@@ -39,9 +40,17 @@ class BoundedAnswer(Answer):
 
 
 def solve_bounded(
-    strategy: Strategy, region: Region, method: str = "auto", M: Any = None, limit: float = math.inf
+    strategy: Strategy,
+    region: Region,
+    method: str = "auto",
+    M: Any = None,
+    limit: float = math.inf,
+    choose: Callable[[Solver, Model, Point], Point] = least_norm,
 ) -> BoundedAnswer:
-    """Solve for each column of b in turn, in at most `limit` changes of the active set in all."""
+    """Solve for each column of b in turn, in at most `limit` changes of the active set in all.
+
+    Unless the strategy allows any minimiser, `choose` picks one.
+    """
     problem, tally = strategy.problem, Tally(strategy.tick, limit)
     require_adjoint(problem.A)
     K = with_damping(problem.weighted, problem.damp).held()
@@ -57,7 +66,7 @@ def solve_bounded(
             start = None if x0 is None else unit * x0[:, column % x0.shape[1]]
             point = solver.minimise(model, start)
             if strategy.min_norm and not problem.damp and point.error <= strategy.rtol:
-                point = least_norm(solver, model, point)
+                point = choose(solver, model, point)
         except OutOfStepsError as stop:
             x, side, _ = model.touching(stop.args[0])
             nothing, answer.is_cut_short = np.zeros(side.size), True

@@ -12,18 +12,18 @@ from .model import Guess, Model, Point
 
 #: The damping of the first step from a poor guess, and that below which there is none.
 FIRST_SHIFT, _LAST_SHIFT = 1e-2, 1e-9
-_MOST_PIVOTS = 80
+_SLIGHT_SHIFT, _MOST_PIVOTS = 1e-6, 80
 
 
 def pivot(
-    faces: Faces, model: Model, guess: Guess, shift: float, patience: int
+    faces: Faces, model: Model, guess: Guess, shift: float, patience: int, few: int = 0
 ) -> tuple[Point | None, Guess]:
     """Hold every limit that is crossed and free every one that is needless, again and again.
 
     This is block principal pivoting (Júdice and Pires, 1994). It cycles where columns are nearly
     parallel, so the first steps are damped, which keeps them short until the face is nearly right.
-    Return the minimiser, or None after `patience` undamped steps that come no nearer, and the
-    best guess.
+    Return the minimiser and the best guess. The first is None after `patience` undamped steps
+    that come no nearer, or once no more than a `few` changes are left and are slow to go.
     """
     best, fewest, waited, changes = guess, math.inf, 0, math.inf
     rest: _Rest | None = None
@@ -44,6 +44,8 @@ def pivot(
         guess = Guess(point.x, point.side * ~needless + crossed, point.pull)
         if changes:
             faces.tally.step(point.x)
+        if before / 2 < changes <= few and shift < _SLIGHT_SHIFT:
+            return None, guess
         if shift:
             shift *= 0.0 if not changes else 0.1 if changes < before / 2 else 0.3
             best, shift = guess, shift * (shift > _LAST_SHIFT)
@@ -79,11 +81,12 @@ class _Rest:
         return replace(self.point, error=error)
 
 
-def descend(faces: Faces, model: Model, guess: Guess) -> Point:
+def descend(faces: Faces, model: Model, guess: Guess, *, singly: bool = False) -> Point:
     """Go from a point of the region towards the minimiser on its face, as far as the region lets.
 
     This is the active-set method of Lawson and Hanson. The cost falls from each face's minimiser
-    to the next, so none comes twice unless rounding or a degenerate corner is to blame.
+    to the next, so none comes twice unless rounding or a degenerate corner is to blame. If limits
+    are held and freed `singly`, as they did it, the free columns stay independent.
     """
     seen: set[int] = set()
     rest: _Rest | None = None
@@ -93,11 +96,11 @@ def descend(faces: Faces, model: Model, guess: Guess) -> Point:
         crossed, needless = model.crossed(point), model.needless(point)
         if rest is not None:
             end = rest.verdict(faces, point, int(np.count_nonzero(crossed | needless)))
-            if end is not None:
+            if end is not None and not (singly and needless.any()):
                 return end
             gain = point.moved
         if crossed.any():
-            guess, rest = _advance(model, guess.x, point, crossed), None
+            guess, rest = _advance(model, guess.x, point, crossed, not singly), None
         else:
             rest = _Rest(faces, model, point, needless)
             if not rest.released.any():
@@ -106,20 +109,23 @@ def descend(faces: Faces, model: Model, guess: Guess) -> Point:
                 doubt = "rounding hides which bounds are active, as A is nearly singular; set damp"
                 return replace(point, error=point.error + gain, doubt=doubt)
             seen.add(face)
-            guess = Guess(point.x, point.side * ~rest.released, point.pull)
+            released = rest.released
+            if singly:
+                released = np.arange(released.size) == np.argmax(abs(point.pull) * released)
+            guess = Guess(point.x, point.side * ~released, point.pull)
         faces.tally.step(guess.x)
     doubt = "the search for the active bounds did not end; set damp"
     return replace(point, x=guess.x, side=guess.side, error=math.inf, doubt=doubt)
 
 
-def _advance(model: Model, x: Array, target: Point, crossed: Array) -> Guess:
+def _advance(model: Model, x: Array, target: Point, crossed: Array, projects: bool) -> Guess:
     """Stop at the first limit on the way, or at a projection from further on that fits better."""
     (blocking,) = crossed.nonzero()
     start, end = model.values(x)[blocking], model.values(target.x)[blocking]
     room = np.maximum(crossed[blocking] * (model.ends(crossed)[blocking] - start), 0)
     fractions = room / np.maximum(abs(end - start), np.maximum(room, 1e-300))
     reach, change = float(fractions.min()), target.x - x
-    if not model.B.m:
+    if projects and not model.B.m:
         bar = model.length(model.residual(x + reach * change))
         for length in 0.25 ** np.arange(12):
             if length <= reach:

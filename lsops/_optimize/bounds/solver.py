@@ -17,9 +17,12 @@ from ..normal import NormalMatrix
 from .exact import ExactFaces
 from .faces import CholeskyFaces, Tally
 from .interior import interior_guesses
+from .local import restricted, surroundings
 from .model import Guess, Model, Point
 from .quick import QuickFaces
 from .search import FIRST_SHIFT, descend, pivot
+
+_LARGE, _FEW, _LOCAL_ROUNDS = 4000, 400, 4  # unknowns; one in so many is few
 
 
 class Solver:
@@ -81,7 +84,7 @@ class Solver:
     ) -> tuple[Point | None, Guess]:
         """Pivot with quick steps, and then with exact ones unless those can be trusted."""
         if self._quick is not None and not model.B.m:
-            (point, guess), shift = pivot(self._quick, model, guess, shift, patience), 0.0
+            (point, guess), shift = self._quickly(self._quick, model, guess, shift, patience), 0.0
             if (cholesky := self._quick.cholesky) is not None:
                 if point is None:
                     return None, guess
@@ -93,6 +96,24 @@ class Solver:
         self.tally.note(f"pivoting with checked solves, by {self.exact.name}")
         self.method = self.exact.name
         return (point if point is None or point.error <= self.rtol else None), guess
+
+    def _quickly(
+        self, quick: QuickFaces, model: Model, guess: Guess, shift: float, patience: int
+    ) -> tuple[Point | None, Guess]:
+        """Pivot. Where only a few unknowns still change sides, solve around those alone."""
+        for _ in range(_LOCAL_ROUNDS if model.n >= _LARGE else 0):
+            point, guess = pivot(quick, model, guess, shift, patience, model.n // _FEW)
+            if point is not None:
+                return point, guess
+            shift, cholesky = 0.0, quick.cholesky
+            if cholesky is None or (near := surroundings(cholesky.normal, model, guess)) is None:
+                break
+            part = restricted(model, x := model.clipped(guess.x), near)
+            settings = replace(self._settings, plans=Plans())
+            x[near] = Solver(part.K, settings, Tally(self.tally.tick)).minimise(part).x
+            guess = model.touching(x)
+            self.tally.note("smaller problems around the unknowns that were slow to settle")
+        return pivot(quick, model, guess, shift, patience)
 
     def _safely(self, model: Model, x: Array) -> Point:
         """Let an interior-point method guess the face, and descend if pivoting fails even then."""

@@ -8,20 +8,34 @@ from ..._operators.columns import columns_of
 from ..._operators.composite import with_damping
 from .exact import HeldRows
 from .model import Model, Point
-from .search import pivot
+from .search import descend, pivot
 from .solver import Solver
 
 _DAMP = 1e-5  # times the shortest column: enough to be felt, and too little to change the face
+_MOST_COLUMNS = 200  # that are worth freeing one at a time
+
+
+def vertex(solver: Solver, model: Model, point: Point) -> Point:
+    """Return a minimiser whose free columns are independent, if the problem is small enough."""
+    if _is_only(model, point) or min(model.K.storage.row_count, model.n) > _MOST_COLUMNS:
+        return point
+    found = descend(solver.exact, model, model.touching(np.zeros(model.n)), singly=True)
+    return found if found.error <= solver.rtol else point
+
+
+def _is_only(model: Model, point: Point) -> bool:
+    undecided = model.undecided(point)
+    if point.is_unique or not undecided[: model.n].any():
+        return True
+    is_regular = point.rank == np.count_nonzero(point.side[: model.n] == 0)
+    return bool(is_regular and not point.side[undecided].any())
 
 
 def least_norm(solver: Solver, model: Model, point: Point) -> Point:
-    """Return the minimiser of least norm, given any."""
+    """Return the minimiser of least norm."""
+    if _is_only(model, point):
+        return point
     undecided, n = model.undecided(point), model.n
-    is_regular = point.rank == np.count_nonzero(point.side[:n] == 0)
-    if point.is_unique or not undecided[:n].any():
-        return point
-    if is_regular and not point.side[undecided].any():
-        return point
 
     # First without the undecided limits, in the hope that none is in the way.
     side = point.side * ~undecided

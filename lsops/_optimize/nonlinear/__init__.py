@@ -1,0 +1,1 @@
+"""Nonlinear least squares, by a trust-region method on the linear solvers."""

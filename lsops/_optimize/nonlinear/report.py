@@ -1,0 +1,121 @@
+"""What `least_squares` tells: as it goes, and in its result."""
+
+import math
+from collections.abc import Callable
+from contextlib import ExitStack
+from typing import Any
+
+import numpy as np
+
+from ..._compiled.jit import Array
+from ..._compiled.vectors import norm
+from ..._lstsq.answer import Answer
+from ..._lstsq.strategy import Strategy
+from ..._operators.columns import columns_of
+from ..._problem.problem import read_problem
+from ..._statistics.standard_errors import standard_errors
+from .residuals import Residuals
+from .trust_region import TrustRegion
+
+STOPPED = -2
+_MESSAGES = {
+    STOPPED: "The callback raised `StopIteration`.",
+    0: "The limit on function evaluations was reached.",
+    1: "The `gtol` condition holds: the gradient is small.",
+    2: "The `ftol` condition holds: the cost no longer falls.",
+    3: "The `xtol` condition holds: x no longer moves.",
+    4: "The `ftol` and `xtol` conditions both hold.",
+}
+_TITLES = "Iteration", "Total nfev", "Cost", "Cost reduction", "Step norm", "Optimality"
+_AFFORDABLE = 50_000  # iterations, which is about what sampling the errors would take
+
+
+def run(
+    search: TrustRegion,
+    residuals: Residuals,
+    callback: Callable[[Any], Any] | None,
+    verbose: int,
+    progress: bool,
+) -> int:
+    """Iterate to the end, telling whoever listens, and return the number of steps."""
+    from scipy.optimize import OptimizeResult
+
+    nit, last = 0, search.point
+    if verbose == 2:
+        _print_row(*_TITLES)
+        _print_row(0, residuals.count, last.cost, "", "", _optimality(search))
+    with ExitStack() as stack:
+        if progress:
+            from tqdm.auto import tqdm
+
+            bar = stack.enter_context(tqdm(desc="least_squares", unit=" steps"))
+        for nit, _ in enumerate(search, 1):
+            point, nfev = search.point, residuals.count
+            if verbose == 2:
+                changes = last.cost - point.cost, norm(point.x - last.x)
+                _print_row(nit, nfev, point.cost, *changes, _optimality(search))
+            if progress:
+                bar.set_postfix_str(f"cost {point.cost:.6g}", refresh=False)
+                bar.update()
+            last = point
+            if callback is not None:
+                x, fun = point.x.copy(), point.f.copy()
+                try:
+                    callback(OptimizeResult(x=x, fun=fun, cost=point.cost, nit=nit, nfev=nfev))
+                except StopIteration:
+                    search.status = STOPPED
+                    break
+    return nit
+
+
+def _print_row(*cells: Any) -> None:
+    print("".join(f"{cell:>16.4e}" if isinstance(cell, float) else f"{cell:>16}" for cell in cells))
+
+
+def _optimality(search: TrustRegion) -> float:
+    return float(abs(search.gradient[search.free]).max(initial=0))
+
+
+def result_of(search: TrustRegion, nfev: int, nit: int, box: tuple[Array, Array]) -> Any:
+    """Return SciPy's result."""
+    from scipy.optimize import OptimizeResult
+
+    point, status = search.point, search.status
+    assert status is not None
+    gradient = search.gradient
+    if point.slope is not None:  # without the rounding of the model's weights
+        gradient = search.J.adjoint_dot(point.slope * point.f)
+    return OptimizeResult(
+        message=_MESSAGES.get(status) or f"Stalled: {search.doubt}.",
+        success=status > 0,
+        status=status,
+        fun=point.f,
+        x=point.x,
+        cost=point.cost,
+        jac=search.J.weighted(point.weights(0.0)).source,
+        grad=gradient,
+        optimality=_optimality(search),
+        active_mask=np.where(point.x == box[0], -1, point.x == box[1]),
+        nfev=nfev,
+        njev=search.jacobians,
+        nit=nit,
+    )
+
+
+def errors_at(search: TrustRegion, free: Array, noise: float | None) -> Array:
+    """Return the standard errors of the problem linearized at the end, and NaN for what is active.
+
+    Singular values within the `noise` of a differenced Jacobian count as zero.
+    """
+    point, errors = search.point, np.full(free.size, math.nan)
+    if not free.any():
+        return errors
+    A = columns_of(search.J.operator, free, np.ones(free.size))
+    problem = read_problem(A, point.f, weights=point.slope)
+    strategy = Strategy(problem, 1e-8, True, rcond=noise)
+    answer = Answer(np.zeros((A.shape[1], 1)), "", 0.0)
+    if strategy.can_afford_factor(_AFFORDABLE):
+        answer.inverse = strategy.factorization()
+        answer.rank = answer.inverse.rank
+    errors[free] = standard_errors(strategy, answer, problem.b)[:, 0]
+    return errors

@@ -1,0 +1,106 @@
+"""The linear model at one point, and its best step within a radius and the bounds."""
+
+import math
+from typing import NamedTuple
+
+import numpy as np
+
+from ..._compiled.jit import Array
+from ..._compiled.vectors import norm
+from ..._lstsq.strategy import Strategy
+from ..._operators.composite import Stacked
+from ..._operators.sparse import SparseMatrix
+from ..._problem.region import Region
+from ..._sparse.rows import Rows
+from ..bounds.faces import Tally
+from ..bounds.route import scaled_model
+from ..bounds.solver import Solver
+from ..normal import Ridged, bare_problem
+from .steps import Route, Steps
+
+_MOST_SOLVES = 12
+
+
+class Step(NamedTuple):
+    x: Array  #: where it ends
+    length: float  #: scaled
+    damping: float  #: zero unless the radius held it back
+    image: Array  #: its product with the Jacobian
+    gain: float  #: the fall in the cost that the model predicts
+
+
+class Subproblem:
+    """``min ½‖J(z − x) + r‖²`` for z within the box, which may be None."""
+
+    def __init__(
+        self, steps: Steps, route: Route, x: Array, r: Array, box: tuple[Array, Array] | None
+    ) -> None:
+        self.steps, self._route, self._x, self._r, self._box = steps, route, x, r, box
+
+    def step(self, radius: float, damping: float, slope: float) -> Step:
+        """Return a step, given a guess of its damping and the length of the scaled gradient."""
+        y, damping = self._within(radius, damping, slope)
+        step = self._step_to(self._x + y / self.steps.D, damping)
+        if self._box is None or np.array_equal(end := np.clip(step.x, *self._box), step.x):
+            return step
+        clipped = self._step_to(end, damping)
+        if clipped.gain >= 0.9 * step.gain:
+            return clipped
+        return self._step_to(self._bounded(self._box, end, damping), damping)
+
+    def bent(self, step: Step, actual: Array) -> Array | None:
+        """Return the end of a step that follows the curve which the `actual` residual reveals.
+
+        This is geodesic acceleration (Transtrum and Sethna, 2012), with the curvature taken from
+        a step that fell short. Return None if it does not promise to do much better.
+        """
+        y = self.steps.solve(step.damping, actual - self._r - step.image)
+        if not norm(y) <= 0.5 * step.length:
+            return None
+        end = step.x + y / self.steps.D
+        end = end if self._box is None else np.clip(end, *self._box)
+        before, after = norm(self._r), norm(actual + self.steps.J.dot(end - step.x))
+        return end if (before - after) * (before + after) > step.gain else None
+
+    def _within(self, radius: float, damping: float, slope: float) -> tuple[Array, float]:
+        """Find the damping by Newton's method on the inverse of the length (Moré, 1978)."""
+        steps, low, high = self.steps, 0.0, slope / radius
+        damping, is_zero_untried = min(damping, high), True
+        for _ in range(_MOST_SOLVES):
+            y, used = steps.solve(damping, self._r), damping
+            length, is_zero_untried = norm(y), is_zero_untried and damping > 0
+            if length > steps.slack * radius:
+                low = damping
+            elif not (damping and 0 < length < radius / steps.slack):
+                break
+            else:
+                high = damping
+            damping += (length / radius - 1) * steps.stiffness(damping, y)
+            if damping <= 0 and is_zero_untried and not low:
+                damping = 0.0
+            elif not low < damping <= high:
+                damping = max(math.sqrt(low) * math.sqrt(high), high / 1000)
+        return (y / length * radius if length > radius else y), used
+
+    def _step_to(self, end: Array, damping: float) -> Step:
+        image = self.steps.J.dot(change := end - self._x)
+        gain = -float(np.einsum("i,i", image, self._r + 0.5 * image))
+        return Step(end, norm(self.steps.D * change), damping, image, gain)
+
+    def _bounded(self, box: tuple[Array, Array], guess: Array, damping: float) -> Array:
+        """Return the minimiser of the damped model within the bounds."""
+        J, route, x = self.steps.J, self._route, self._x
+        K, b, ridge = J.operator, -self._r, math.sqrt(damping) * self.steps.D
+        if damping:
+            rows = SparseMatrix(Rows.identity(x.size, float).scaled(ridge).to_scipy())
+            K, b = Stacked([K, rows]).held(), np.append(b, np.zeros(x.size))
+        region = Region.box(box[0] - x, box[1] - x)
+        model, unit, _ = scaled_model(K, np.hypot(J.norms, ridge), b, region)
+        settings = Strategy(bare_problem(K, b), 1e-6, False, plans=route.checked_plans)
+        normal = None if route.normal is None else Ridged(route.normal, ridge)
+        point = Solver(K, settings, Tally(), normal=normal).minimise(model, unit * (guess - x))
+        if point.error > 1e-6:
+            self.steps.doubt = point.doubt or "the step within the bounds was not found"
+        change = point.x / unit
+        end = np.where(change >= region.upper, box[1], np.clip(x + change, *box))
+        return np.where(change <= region.lower, box[0], end)
