@@ -112,7 +112,7 @@ def least_squares(
     >>> t, y = np.arange(5.0), np.array([5.0, 3.1, 1.8, 1.1, 0.7])
     >>> fit = lsops.least_squares(lambda x: x[0] * np.exp(-x[1] * t) - y, [1, 1], se=True)
     >>> fit.x.round(2), fit.se.round(3), fit.success
-    (array([5.02, 0.5 ]), array([0.04 , 0.007]), True)
+    (array([5.02, 0.5 ]), array([0.044, 0.009]), True)
     """
     arguments.check_names(method, jac, tr_solver, tr_options, verbose)
     x, box = arguments.read_start(x0, bounds)

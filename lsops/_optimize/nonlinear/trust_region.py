@@ -116,8 +116,8 @@ class TrustRegion:
                 if ratio > _POOR and ratio * step.gain > gain:
                     self._held.clear()
                 else:
-                    status = self._held.pop()
-                    self.status = None if self._held and step.gain > gain else status
+                    held = self._held.pop()
+                    self.status = None if self._held and step.gain > gain else held
                     self._resize(step, -math.inf)
                     continue
             if ratio > _ENOUGH and not self._move(trial, ratio):
