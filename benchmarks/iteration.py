@@ -1,26 +1,16 @@
 """Plain LSQR beside SciPy's: ``python benchmarks/iteration.py [PROBLEM ...]``."""
 
 import os
-import subprocess
-import sys
-import tempfile
 from concurrent.futures import ThreadPoolExecutor
 from typing import Any
 
 import numpy as np
 import scipy.sparse.linalg
-from common import CHOSEN, Table, geometric_mean, problems, race
+from common import Table, geometric_mean, problems, race
 
 import lsops
 
 STEPS = 100
-FIRST_CALL = """
-import time, lsops
-A, b, _ = lsops.gallery.surface(scale=0.001)
-start = time.perf_counter()
-lsops.lsqr(A, b)
-print(time.perf_counter() - start)
-"""
 
 
 def bandwidth() -> float:
@@ -41,13 +31,7 @@ def measure(A: Any, b: Any) -> tuple[float, ...]:
         lambda: lsops.lsqr(A, B, 0, 0, 0, 0, STEPS),
     ]
     steps = [np.max(call()[2]) for call in calls]
-    return tuple(np.divide(race(*calls, budget=3), steps).tolist())
-
-
-def first_calls() -> list[float]:
-    with tempfile.TemporaryDirectory() as cache:
-        command, env = [sys.executable, "-c", FIRST_CALL], os.environ | {"NUMBA_CACHE_DIR": cache}
-        return [float(subprocess.check_output(command, env=env)) for _ in range(2)]
+    return tuple(np.divide(race(*calls, budget=1), steps).tolist())
 
 
 def main() -> None:
@@ -62,11 +46,8 @@ def main() -> None:
         table.row(name, 1e6 * theirs, 1e6 * ours, *ratios[-1][:2], share, ratios[-1][2])
     means = [geometric_mean(column) for column in zip(*ratios, strict=True)]
     table.row("**geometric mean**", "", "", *means[:2], "", means[2])
-    cold, warm = (np.nan, np.nan) if CHOSEN else first_calls()
-    table.publish(
-        f"Memory bandwidth measured {peak / 1e9:.0f} GB/s. The first call took {cold:.1f} s with "
-        f"an empty compile cache, and {warm:.2f} s in the next process."
-    )
+    worst = min(ratio for ratio, *_ in ratios)
+    table.publish(f"The least speed-up is {worst:.2f}. Memory bandwidth is {peak / 1e9:.0f} GB/s.")
 
 
 if __name__ == "__main__":

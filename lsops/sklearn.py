@@ -65,7 +65,7 @@ class LeastSquares(MultiOutputMixin, RegressorMixin, BaseEstimator):
         fit_intercept: bool = True,
         positive: bool = False,
         *,
-        tol: float = 1e-11,
+        tol: float = 1e-10,
         workers: int | None = None,
     ) -> None:
         self.alpha = alpha
