@@ -10,6 +10,8 @@ import numpy as np
 
 from ._compiled import threads
 from ._compiled.jit import Array
+from ._compiled.progress import showing_progress
+from ._compiled.scratch import read_scratch, until_done
 from ._errors import ConvergenceWarning
 from ._lstsq.strategy import METHOD_NAMES, Strategy
 from ._lstsq.verify import backward_error, default_rtol, verify, working_rtol
@@ -96,6 +98,7 @@ def lstsq(
     se: bool = False,
     rcond: float | None = None,
     memory: float | None = None,
+    scratch: Any = None,
     progress: bool = False,
     rng: Any = None,
     workers: int | None = None,
@@ -142,8 +145,10 @@ def lstsq(
         For a factorization, the singular values to count as zero; see `pinv`.
     memory : float, optional
         The most bytes that "auto" may plan to use. The default is half of the machine's.
+    scratch : path, optional
+        A directory for a Cholesky or QR factor that is larger than `memory`. Nothing is left in it.
     progress : bool, optional
-        Show a progress bar while iterating.
+        Show a progress bar while iterating or factoring.
     rng : int or numpy.random.Generator, optional
         The source of the random checks. The default seed is fixed.
     workers : int, optional
@@ -169,7 +174,8 @@ def lstsq(
 
     def agreement() -> list[str]:
         named = {"method": method, "M": describe_stages(M), "rtol": rtol, "min_norm": min_norm}
-        return [f"{name}={value}" for name, value in (named | {"se": se, "memory": memory}).items()]
+        named |= {"se": se, "memory": memory, "scratch": scratch and "given"}
+        return [f"{name}={value}" for name, value in named.items()]
 
     with team_of(A).together(agreement):
         checks.choice(method, "method", METHOD_NAMES)
@@ -177,7 +183,9 @@ def lstsq(
         pair = equalities(constraints)
         rtol = None if rtol is None else checks.fraction(rtol, "rtol")
         memory = None if memory is None else checks.nonnegative(memory, "memory", infinite=True)
-    with threads.using(workers), _progress_bar() if progress else nullcontext(None) as tick:
+        disk = read_scratch(scratch, method, memory)
+    bar = _progress_bar() if progress else nullcontext(None)
+    with threads.using(workers), until_done(disk), bar as tick:
         problem = read_problem(
             A, b, damp=damp, weights=weights, constraints=pair, x0=x0, drops_missing=drops_missing
         )
@@ -196,6 +204,9 @@ def lstsq(
         else:
             result = fit(problem)
 
+    if disk is not None and disk.largest:
+        note = f"a factor of {disk.largest / 2**20:,.1f} MiB was kept on disk"
+        result = replace(result, steps=(*result.steps, note))
     if not result.converged:
         doubt = result.message.removeprefix("not converged: ")
         warnings.warn(f"lstsq did not converge: {doubt}", ConvergenceWarning, stacklevel=2)
@@ -261,5 +272,5 @@ def _merged(fits: list[tuple[list[int], LstsqResult]]) -> LstsqResult:
 def _progress_bar() -> Iterator[Callable[[int], Any]]:
     from tqdm.auto import tqdm
 
-    with tqdm(desc="lstsq", unit=" iterations") as bar:
+    with tqdm(desc="lstsq", unit=" iterations") as bar, showing_progress(True):
         yield bar.update

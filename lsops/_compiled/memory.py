@@ -89,8 +89,3 @@ def require(size: float, what: str, advice: str, budget: float = math.inf) -> No
             f"{what} needs {size / 2**30:,.2f} GiB, and this process can have at most "
             f"{limit / 2**30:,.2f} GiB; {advice}"
         )
-
-
-def require_for_factor(size: float, entries: int) -> None:
-    """Refuse a factorization that needs more than there is."""
-    require(size, f"a factor with {entries:,} entries", ITERATE_INSTEAD)

@@ -1,14 +1,15 @@
 """A problem and its factorization: the way from the user's vectors to the core's, and back."""
 
 import math
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
 from dataclasses import replace
 from functools import cached_property, partial
 from typing import Any
 
 import numpy as np
 
-from .._compiled import threads
+from .._compiled import progress, scratch, threads
 from .._compiled.jit import Array, plain
 from .._compiled.vectors import EPS, column_norms, noise, norm, unit_scale
 from .._errors import NumericalError
@@ -39,10 +40,17 @@ class Factorization:
         self.dtype, self.shape = problem.dtype, (problem.A.n, problem.A.m + problem.B.m)
         self.problem, self.min_norm, self.workers = problem, min_norm, workers
         self.options, self.is_wide = options.without_rhs(), problem.is_wide and core is None
+        self.scratch = scratch.current()
         if core is None:
-            with threads.using(workers):
+            with threads.using(workers), progress.bar("factoring"):
                 core = self._factor_to_the_data(options)
         self.solves = RefinedSolves(core, self.options.rcond, min_norm or self.is_wide)
+
+    @contextmanager
+    def _as_at_first(self) -> Iterator[None]:
+        """Give a later factorization the threads and the disk that the first one had."""
+        with threads.using(self.workers), scratch.using(self.scratch):
+            yield
 
     @property
     def method(self) -> str:
@@ -95,7 +103,7 @@ class Factorization:
         if not self.is_wide:
             return self.solves
         options = replace(self.options, plans=Plans())
-        with threads.using(self.workers):
+        with self._as_at_first():
             return RefinedSolves(
                 make_core(self.problem.tall[0], options), options.rcond, self.min_norm
             )
@@ -113,7 +121,8 @@ class Factorization:
             return None
         options = replace(self.options, plans=Plans())
         try:
-            bare = Factorization(replace(problem, damp=0.0), options, True, self.workers)
+            with self._as_at_first():
+                bare = Factorization(replace(problem, damp=0.0), options, True, self.workers)
             probes = noise(bare.solves.core.T.n, 2, self.solves.core.T.data.dtype)
             gain = norm(bare._apply(bare.solves.least_norm, probes)[0])
         except NumericalError:  # so the damping matters after all
@@ -128,7 +137,7 @@ class Factorization:
         if not uncertainty.can_invert(core):
             plans = Plans() if self.is_wide else self.options.plans
             options = replace(self.options, method="qr", keep_q=None, plans=plans)
-            with threads.using(self.workers):
+            with self._as_at_first():
                 core = make_core(core.T, options, core.exact)
         return RefinedSolves(core, self.options.rcond, True)
 

@@ -5,7 +5,7 @@ from contextlib import suppress
 
 import numpy as np
 
-from .._compiled import blas
+from .._compiled import blas, scratch
 from .._compiled.jit import Array
 from .._compiled.vectors import EPS, noise, norm, reciprocal
 from .._errors import NumericalError
@@ -65,7 +65,7 @@ def _auto(T: Rows, options: Options) -> Core:
     if options.keep_q:
         return qr_core(T, options)
     with suppress(NumericalError):
-        if suits_dense(T) and isinstance(options.plans.ordering, str):
+        if suits_dense(T) and isinstance(options.plans.ordering, str) and not scratch.takes_all():
             factor = dense_cholesky(T)
             if factor is not None and factor.sigma > max(_CLEARLY_REGULAR, 30 * options.rcond):
                 return FactoredCore("cholesky", T, factor, 4 * EPS / factor.sigma**2)

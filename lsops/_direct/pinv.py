@@ -3,6 +3,8 @@
 from typing import Any
 
 from .._compiled.jit import Array
+from .._compiled.progress import showing_progress
+from .._compiled.scratch import read_scratch, using
 from .._compiled.vectors import EPS
 from .._factor.plans import Plans
 from .._factor.rank import rank_tolerance
@@ -29,6 +31,8 @@ def pinv(
     keep_q: bool | None = None,
     threshold: float = 0.1,
     rhs: Any = None,
+    scratch: Any = None,
+    progress: bool = False,
     workers: int | None = None,
 ) -> PseudoInverse:
     """Factor A, and return the operator that takes b to the least-squares solution.
@@ -64,6 +68,11 @@ def pinv(
     rhs : array_like, shape (m,) or (m, k), optional
         A right-hand side for ``"qr"`` to transform as it goes. ``F @ rhs`` then has the
         stability of Q without its storage.
+    scratch : path, optional
+        A directory in which to keep the factor of ``"cholesky"`` or ``"qr"``, instead of in
+        memory. The files have no names, and last until `PseudoInverse.close` or collection.
+    progress : bool, optional
+        Show a progress bar while factoring.
     workers : int, optional
         The most threads to factor with; -1 means all cores.
 
@@ -76,7 +85,8 @@ def pinv(
     ------
     numpy.linalg.LinAlgError
         If the method cannot solve the problem accurately, or the factor cannot fit in memory.
-        The second is also a `MemoryError`, and is raised before any arithmetic.
+        The second is also a `MemoryError`, and is raised before any arithmetic. For want of
+        room in `scratch`, it is an `OSError` as well.
 
     Examples
     --------
@@ -86,11 +96,13 @@ def pinv(
     (1, array([1., 1.]))
     """
     checks.choice(method, "method", METHODS)
+    disk = read_scratch(scratch, method, limit=0)
     problem = read_problem(A, damp=damp, weights=weights, constraints=constraints).arrangement
     if rhs is not None:
         rhs = problem.read_b(rhs, "rhs")
     options = read_options(problem, method, Plans(ordering), rcond, keep_q, threshold, rhs)
-    return PseudoInverse(Factorization(problem.detached(), options, bool(min_norm), workers))
+    with using(disk), showing_progress(progress):
+        return PseudoInverse(Factorization(problem.detached(), options, bool(min_norm), workers))
 
 
 def read_options(

@@ -2,11 +2,11 @@
 
 from dataclasses import replace
 from functools import cached_property
-from typing import Any
+from typing import Any, Self
 
 import numpy as np
 
-from .._compiled import memory
+from .._compiled import memory, scratch
 from .._compiled.jit import Array, plain
 from .._compiled.vectors import noise
 from .._factor.plans import Plans
@@ -61,6 +61,7 @@ class PseudoInverse(Operator):
     def __repr__(self) -> str:
         core, (n, m) = self._inner.solves.core, self.shape
         held = f", {core.rows.size} rows by update" if isinstance(core, Updated) else ""
+        held += ", on disk" * (self._inner.scratch is not None)
         return (
             f"<{n}x{m} PseudoInverse by {self.method}, rank {self.rank}, {self.nnz:,} entries "
             f"(fill {self.nnz / max(core.T.data.size, 1):.1f}x){held}, dtype={self.dtype}>"
@@ -93,6 +94,21 @@ class PseudoInverse(Operator):
         is_vector = Y.shape[1] == 1 and np.shape(b) != (problem.A.m, 1)
         results = [(Z[:, 0] if is_vector else Z).astype(dtype) for Z in results]
         return tuple(results) if multipliers else results[0]
+
+    def close(self) -> None:
+        """Give up the files of ``scratch=``, as the end of a ``with`` block does.
+
+        `normal` and `preconditioner` go with them; the results of `refactor` and `add_rows` do
+        not. A factor in memory is left as it is.
+        """
+        if self._inner.scratch is not None:
+            self._inner.scratch.close()
+
+    def __enter__(self) -> Self:
+        return self
+
+    def __exit__(self, *exception: object) -> None:
+        self.close()
 
     # Related operators
 
@@ -139,7 +155,8 @@ class PseudoInverse(Operator):
         options = inner.options
         if not options.is_rcond_chosen:  # the new values may be more precise, or less
             options = replace(options, rcond=rank_tolerance(self.shape, max(problem.precisions)))
-        return PseudoInverse(Factorization(problem, options, inner.min_norm, inner.workers))
+        with scratch.using(inner.scratch and inner.scratch.another()):
+            return PseudoInverse(Factorization(problem, options, inner.min_norm, inner.workers))
 
     def add_rows(self, rows: Any, *, exact: bool = False) -> "PseudoInverse":
         """Return the operator for a problem with more rows, without factoring again.
@@ -165,9 +182,9 @@ class PseudoInverse(Operator):
         options = self._inner.options
         if (exact or self._inner.is_wide) and not isinstance(options.plans.ordering, str):
             options = replace(options, plans=Plans())  # the given order no longer fits
-        return PseudoInverse(
-            Factorization(new, options, self._inner.min_norm, self._inner.workers, core)
-        )
+        inner = self._inner
+        with scratch.using(inner.scratch and inner.scratch.another(shares_files=True)):
+            return PseudoInverse(Factorization(new, options, inner.min_norm, inner.workers, core))
 
     # Uncertainty
 

@@ -5,6 +5,7 @@ from typing import Any
 
 import numpy as np
 
+from .._compiled import scratch
 from .._compiled.jit import Array
 from .._sparse.rows import Rows
 from .._symbolic.envelope import Envelope, narrow_envelope
@@ -37,7 +38,7 @@ class Plans:
 
     def envelope(self, A: Rows) -> Envelope | None:
         """Return the envelope of AᴴA, if it is so narrow that no order need be sought."""
-        if not _is_auto(self.ordering):
+        if not _is_auto(self.ordering) or scratch.takes_all():
             return None
         if self._envelope is None or self._envelope[0] is not A:
             self._envelope = A, narrow_envelope(A)

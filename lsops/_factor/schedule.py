@@ -1,11 +1,11 @@
 """Running a factorization: independent subtrees on threads, then the trunk on threaded BLAS."""
 
 from collections.abc import Callable
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
-from .._compiled import blas, threads
+from .._compiled import blas, progress, threads
 from .._compiled.jit import Array, kernel
 from .._symbolic.supernodes import Supernodes
 
@@ -13,6 +13,7 @@ _FLOPS_PER_THREAD = 1e8
 _FLOPS_UNTHREADED = 5e6  # work whose blocks are too small for BLAS to start its threads
 _NARROW_BLOCK = 20  # entries, whose solve takes as long as starting on a block
 _FLOPS_UNHEARD = 1e9  # work that may pass before Ctrl-C is heard
+_REPORTS = 100  # of progress, at most
 
 
 Worker = Callable[[int, Array], None]
@@ -25,6 +26,10 @@ class Schedule(NamedTuple):
     trunk: Array
     branch_flops: float
     trunk_flops: float
+
+    def threads_on(self, number: int, count: int) -> int:
+        """Return how many of `count` threads are at work when this list is."""
+        return min(count, len(self.branches)) if number < len(self.branches) else 1
 
 
 def divide(parent: Array, flops: Array) -> Schedule:
@@ -65,12 +70,43 @@ def _cut(parent: Array, flops: Array, total: float, count: int) -> Schedule:
     return Schedule(branches, everything[~is_low[:-1]], branch_flops, total - branch_flops)
 
 
-def execute(schedule: Schedule, make_worker: Callable[[Array], Worker]) -> None:
+def execute(
+    schedule: Schedule,
+    flops: Array,
+    make_worker: Callable[[Array], Worker],
+    label: str = "factoring",
+) -> None:
     """Call workers with the number and the supernodes of each branch, and then of the trunk.
 
     `make_worker` gives each thread a worker with its own workspace. It gets a flag that is
-    raised on Ctrl-C, and which kernels should poll.
+    raised on Ctrl-C, and which kernels should poll. A list may come in several calls.
     """
+    with progress.bar(label) as bar:
+        _execute(schedule, make_worker if bar is None else _reporting(make_worker, flops, bar))
+
+
+def _reporting(
+    make_worker: Callable[[Array], Worker], flops: Array, bar: Any
+) -> Callable[[Array], Worker]:
+    """Return workers that take their lists in pieces, and advance the bar after each."""
+    shares = flops / (flops.sum() or 1)
+
+    def make_reporter(halted: Array) -> Worker:
+        worker = make_worker(halted)
+
+        def report(number: int, blocks: Array) -> None:
+            reached = (_REPORTS * shares[blocks].cumsum()).astype(int)
+            for piece in np.split(blocks, np.flatnonzero(np.diff(reached)) + 1):
+                if not halted[0]:
+                    worker(number, piece)
+                    bar.update(int(bar.total * shares[piece].sum()))
+
+        return report
+
+    return make_reporter
+
+
+def _execute(schedule: Schedule, make_worker: Callable[[Array], Worker]) -> None:
     halted = np.zeros(1, np.bool_)
     if not schedule.branches and schedule.trunk_flops < _FLOPS_UNTHREADED:
         make_worker(halted)(0, schedule.trunk)
@@ -82,7 +118,8 @@ def execute(schedule: Schedule, make_worker: Callable[[Array], Worker]) -> None:
         worker = make_worker(halted)
         with blas.limited(1):
             for number, branch in pending:
-                worker(number, branch)
+                if not halted[0]:
+                    worker(number, branch)
 
     def work_on_trunk() -> None:
         with threads.using(count), blas.suited_to(schedule.trunk_flops):

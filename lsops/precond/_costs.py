@@ -8,7 +8,7 @@ from functools import cached_property
 
 import numpy as np
 
-from .._compiled import memory
+from .._compiled import memory, scratch
 from .._factor.cholesky.dense import suits_dense
 from .._factor.plans import Plans
 from .._operators.base import Operator
@@ -134,7 +134,8 @@ class Costs:
 
     def _numeric(self, size: float, flops: float, n: int) -> float:
         """Return the cost of a factor with so many entries, and of a refined solve with it."""
-        if not self._fits(12 * size + (0 if self._rows is None else 50 * self._entries)):
+        needed = 12 * size + (0 if self._rows is None else 50 * self._entries)
+        if not (scratch.current() or self._fits(needed)):
             return math.inf
         return 6 * self.iteration + 200 * n + 25 * size + flops * _FLOP
 

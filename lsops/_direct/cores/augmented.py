@@ -56,7 +56,11 @@ class Augmented(Core):
     def _columns(self) -> Array:
         """All columns, in the order that keeps TᴴT sparse."""
         tree = self._options.plans.tree(self.T)
-        memory.require_for_factor(2 * tree.nnz * (4 + self.T.data.itemsize), 2 * tree.nnz)
+        size, what = (
+            2 * tree.nnz * (4 + self.T.data.itemsize),
+            f"a factor with {2 * tree.nnz:,} entries",
+        )
+        memory.require(size, what, memory.ITERATE_INSTEAD)
         return tree.order
 
     @cached_property

@@ -4,11 +4,13 @@ A block of R in C order is, to BLAS, a block of a lower triangular factor in For
 """
 
 import math
+from collections.abc import Callable
+from functools import partial
 from typing import NamedTuple
 
 import numpy as np
 
-from ..._compiled import memory
+from ..._compiled import scratch, threads
 from ..._compiled.blas import ADJOINT, LOWER, PLAIN, RIGHT, gemm, potrf, trsm
 from ..._compiled.jit import Array, kernel, step
 from ..._compiled.loops import span, tail
@@ -18,11 +20,13 @@ from ..._symbolic.supernodes import Supernodes, fill_patterns, partition
 from ..._symbolic.tree import Tree
 from .. import schedule
 from ..triangular.by_blocks import BlockTriangle
+from ..triangular.on_disk import DiskTriangle, listed, new_triangle, others
 
 _WIDEST = 128  # wider blocks gain no speed, and waste the triangle below their diagonal
 _SMALL = 400  # multiplications for which a call to BLAS costs more than it saves
 _BLOCK_OVERHEAD = 10_000  # the flops that BLAS would do in the time spent on handling one block
 _SCATTER_COST = 30  # and on moving one entry of an update
+_EVERY = np.empty(0, np.bool_)  # stands for a mask of all blocks
 
 
 class _Updates(NamedTuple):
@@ -45,8 +49,8 @@ class CholeskyPlan:
 
     def __init__(self, tree: Tree, itemsize: int) -> None:
         self.tree, nodes = tree, partition(tree, _WIDEST)
-        size = int(nodes.offsets[-1]) * itemsize + 4 * int(nodes.indptr[-1])
-        memory.require_for_factor(size, tree.nnz)
+        self._needs = int(nodes.offsets[-1]) * itemsize, 4 * int(nodes.indptr[-1]), tree.nnz
+        scratch.place(*self._needs)
         self.nodes = fill_patterns(tree, nodes)
         self.updates, self.flops = _list_updates(self.nodes)
         self._largest = _largest_block(nodes.offsets)
@@ -57,17 +61,43 @@ class CholeskyPlan:
         A column is dependent if its pivot, before the square root, is at most `negligible`.
         """
         nodes, order, n, dtype = self.nodes, self.tree.order, negligible.size, gram.values.dtype
-        values, dependent = np.zeros(nodes.offsets[-1], dtype), np.zeros(n, np.bool_)
-        number = inverse(order).view(np.uint32)
+        R = new_triangle(nodes, dtype, scratch.place(*self._needs))
+        number, dependent = inverse(order).view(np.uint32), np.zeros(n, np.bool_)
+        plan, count = schedule.divide(nodes.parent, self.flops), threads.available()
 
         def make_worker(halted: Array) -> schedule.Worker:
             local, places = np.empty((2, n), np.uint32)
             work = _Workspace(local, places, np.empty(self._largest, dtype), np.zeros(1, np.int64))
-            shared = gram, order, number, nodes, self.updates, negligible, values, dependent
-            return lambda _, blocks: _factor_blocks(blocks, *shared, work, halted)
+            shared = gram, order, number, self.updates, negligible, dependent, work, halted
+            run = partial(_factor_blocks, *shared)
+            if isinstance(R, DiskTriangle):
+                return lambda turn, blocks: self._factor_on_disk(
+                    R, blocks, R.room // plan.threads_on(turn, count), run, halted
+                )
+            return lambda _, blocks: run(blocks, nodes, R.values, _EVERY, True, True)
 
-        schedule.execute(schedule.divide(nodes.parent, self.flops), make_worker)
-        return BlockTriangle(nodes, values), dependent
+        schedule.execute(plan, self.flops, make_worker)
+        return R, dependent
+
+    def _factor_on_disk(
+        self, R: DiskTriangle, blocks: Array, room: int, run: Callable[..., None], halted: Array
+    ) -> None:
+        """Hold a batch of blocks, while the earlier ones that reach into it pass by."""
+        count, spare = self.flops.size, max(room // 4, self._largest)
+
+        def only(sources: Array) -> Array:
+            mask = np.zeros(count, np.bool_)
+            mask[sources] = True
+            return mask
+
+        for window in R.filling(blocks, room - room // 4, spare):
+            earlier = others(listed(*self.updates[:2], window.blocks), window.blocks, count)
+            for turn, sources in enumerate([*R.batches(earlier, spare), window.blocks]):
+                if halted[0]:
+                    return
+                if not (is_last := sources is window.blocks):
+                    window.consult(sources)
+                run(window.blocks, window.nodes, window.values, only(sources), turn == 0, is_last)
 
 
 def _list_updates(nodes: Supernodes) -> tuple[_Updates, Array]:
@@ -106,33 +136,38 @@ def _find_updates(
 
 @kernel
 def _factor_blocks(
-    blocks: Array,
     gram: Graph,
     order: Array,
     number: Array,
-    nodes: Supernodes,
     updates: _Updates,
     negligible: Array,
-    values: Array,
     dependent: Array,
     work: _Workspace,
     halted: Array,
+    blocks: Array,
+    nodes: Supernodes,
+    values: Array,
+    sources: Array,
+    starts: bool,
+    ends: bool,
 ) -> None:
+    """Assemble each block if it `starts`, update it from the masked `sources`, and factor it."""
     for s in blocks:
         first, stop = nodes.first[s], nodes.first[s + 1]
         block, height = tail(values, nodes.offsets[s]), nodes.indptr[s + 1] - nodes.indptr[s]
         columns = tail(nodes.indices, nodes.indptr[s])
         for t in span(0, height):
             work.local[columns[t]] = t
-        for j in range(first, stop):
+        for j in range(first, stop if starts else first):
             _assemble_row(gram, order[j], number, work.local, tail(block, (j - first) * height))
         for u in span(updates.indptr[s], updates.indptr[s + 1]):
             if halted[0]:
                 return
-            _subtract(nodes, values, updates.source[u], updates.start[u], s, work)
-        _factor_block(
-            block, stop - first, height, tail(negligible, first), tail(dependent, first), work
-        )
+            if sources.size == 0 or sources[updates.source[u]]:
+                _subtract(nodes, values, updates.source[u], updates.start[u], s, work)
+        if ends:
+            own = tail(negligible, first), tail(dependent, first)
+            _factor_block(block, stop - first, height, *own, work)
 
 
 @step

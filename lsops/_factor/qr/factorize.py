@@ -9,7 +9,7 @@ from ..._sparse.rows import Rows
 from ..plans import Plans
 from ..rank import ILL_CONDITIONED, best_scaled, never_pivot, reveal_rank
 from ..triangular.factor import OrderedFactor
-from .multifrontal import Orthogonal
+from .orthogonal import Orthogonal
 
 
 @dataclass(kw_only=True)

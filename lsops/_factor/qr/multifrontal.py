@@ -9,15 +9,15 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ..._compiled import memory
+from ..._compiled import memory, scratch, threads
 from ..._compiled.jit import Array
-from ..._compiled.lanes import bind
 from ..._sparse.rows import Rows
 from ..._sparse.sorting import group
-from ..._symbolic.supernodes import fill_patterns, partition
+from ..._symbolic.supernodes import Supernodes, fill_patterns, partition
 from ..._symbolic.tree import Tree
 from .. import schedule
 from ..triangular.by_blocks import BlockTriangle
+from ..triangular.on_disk import DiskTriangle, new_triangle
 from .fronts import (
     NONE,
     Output,
@@ -29,25 +29,10 @@ from .fronts import (
     size_fronts,
     stack,
 )
-from .householder import PANEL, Front, Reflectors, apply_reflectors
+from .householder import PANEL, Front
+from .orthogonal import Orthogonal, Segment, allocate, kept_segment
 
 _SEGMENT = 1 << 20  # entries of Q that are allocated at a time
-
-
-class Orthogonal(NamedTuple):
-    """Q, as reflectors that act on the rows of A where they stand."""
-
-    segments: list[Reflectors]
-
-    @property
-    def nnz(self) -> int:
-        return sum(segment.vectors.size for segment in self.segments)
-
-    def apply(self, Y: Array, *, adjoint: bool) -> Array:
-        """Overwrite the block Y with ``QY`` or ``QᴴY`` and return it."""
-        for segment in self.segments if adjoint else self.segments[::-1]:
-            bind(apply_reflectors, (segment, adjoint), Y)()
-        return Y
 
 
 class QRFactors(NamedTuple):
@@ -72,10 +57,9 @@ class QRPlan:
         self.flops = np.empty(count)
         self.held = np.empty(count, np.int64)  #: the most rows that each front holds at once
         size_fronts(nodes, self.shape, self.held, self.flops)
-        self.bytes = (
-            int(nodes.offsets[-1] + (self.held * nodes.heights()).max(initial=0)) * A.data.itemsize
-        )
-        memory.require_for_factor(self.bytes, tree.nnz)
+        self._size = int(nodes.offsets[-1]) * A.data.itemsize
+        self._front_size = int((self.held * nodes.heights()).max(initial=0)) * A.data.itemsize
+        scratch.place(self._size, self._front_size, tree.nnz)
         self.nodes = fill_patterns(tree, nodes)
 
     def factor(
@@ -93,47 +77,62 @@ class QRPlan:
         (Heath, 1982), each row being divided by its level if `levels` are given.
         """
         nodes, dtype, stiff = self.nodes, A.data.dtype, levels is not None
-        plan = schedule.divide(nodes.parent, self.flops)
-        waiting = self._waiting(A, plan, np.ones(A.m) if levels is None else levels.copy())
+        plan, count = schedule.divide(nodes.parent, self.flops), threads.available()
+        store, end = np.zeros(nodes.parent.size, np.int64), A.data.size
+        for fronts in [*plan.branches, plan.trunk]:
+            end = stack(fronts, self.shape, store, end)
+        beside = self._front_size + end * dtype.itemsize
+        directory = scratch.place(self._size, beside, self.tree.nnz)
+        if keep_q:  # whose size is known only afterwards, and is often many times that of R
+            directory = directory or scratch.if_over(self._size + self._bound_on_q(dtype))
+        R = new_triangle(nodes, dtype, directory)
+        file = R.file if isinstance(R, DiskTriangle) else None
+        waiting = self._waiting(A, store, end, np.ones(A.m) if levels is None else levels.copy())
         A.scaled(scale).data.take(self._sources, out=waiting.values[: A.data.size], mode="clip")
         rhs = np.empty((A.m, 0), dtype) if rhs is None else rhs.copy()
-        output = Output(np.zeros(nodes.offsets[-1], dtype), np.full(A.n, NONE, np.int32), rhs)
+        pivot_rows = np.full(A.n, NONE, np.int32)
         # Away from its own front, only noise in a heavy row is worth removing from a column.
         elsewhere = float(negligible.min(initial=1)) if stiff else 0.0
-        segments: list[list[Reflectors]] = [[] for _ in range(len(plan.branches) + 1)]
-        kept_entries = [0]
+        segments: list[list[Segment]] = [[] for _ in range(len(plan.branches) + 1)]
+        held = [R.values.nbytes + self._front_size]  # bytes, with the Q that is kept in memory
+
+        def run(number: int, fronts: Array, seen: Supernodes, values: Array, halted: Array) -> None:
+            shared = seen, self.shape, waiting, negligible, elsewhere, stiff
+            output, work = Output(values, pivot_rows, rhs), self._workspace(fronts, dtype)
+            while fronts.size and not halted[0]:
+                room = max(_SEGMENT, reflector_bound(nodes, self.shape, fronts[0])) * keep_q
+                total = held[0] + room * (4 + dtype.itemsize)
+                memory.require(total, "a QR factorization that keeps Q", scratch.SPILL_INSTEAD)
+                kept = allocate(room, dtype)
+                fronts = fronts[factor_fronts(fronts, *shared, output, work, kept, halted) :]
+                if keep_q:
+                    segments[number].append(segment := kept_segment(kept, file))
+                    held[0] += 0 if file else segment.nnz * (4 + dtype.itemsize)
 
         def make_worker(halted: Array) -> schedule.Worker:
-            shared = nodes, self.shape, waiting, negligible, elsewhere, stiff, output
-
             def worker(number: int, fronts: Array) -> None:
-                work = self._workspace(fronts, dtype)
-                while fronts.size and not halted[0]:
-                    room = max(_SEGMENT, reflector_bound(nodes, self.shape, fronts[0])) * keep_q
-                    total = self.bytes + (kept_entries[0] + room) * (4 + dtype.itemsize)
-                    memory.require(total, "a QR factorization that keeps Q", memory.ITERATE_INSTEAD)
-                    kept = _allocate(room, dtype)
-                    fronts = fronts[factor_fronts(fronts, *shared, work, kept, halted) :]
-                    if keep_q:
-                        segments[number].append(_trim(kept))
-                        kept_entries[0] += segments[number][-1].vectors.size
+                if not isinstance(R, DiskTriangle):
+                    run(number, fronts, nodes, R.values, halted)
+                    return
+                for window in R.filling(fronts, R.room // plan.threads_on(number, count)):
+                    run(number, window.blocks, window.nodes, window.values, halted)
+                    if halted[0]:
+                        return
 
             return worker
 
-        schedule.execute(plan, make_worker)
-        dependent = output.pivot_rows == NONE
-        row_levels = np.append(waiting.level, 1.0)[output.pivot_rows]
+        schedule.execute(plan, self.flops, make_worker)
+        dependent = pivot_rows == NONE
+        row_levels = np.append(waiting.level, 1.0)[pivot_rows]
         Q = Orthogonal([segment for part in segments for segment in part]) if keep_q else None
-        R = BlockTriangle(nodes, output.values)
-        return QRFactors(R, dependent, output.pivot_rows[~dependent], row_levels, Q, rhs)
+        return QRFactors(R, dependent, pivot_rows[~dependent], row_levels, Q, rhs)
 
-    def _waiting(self, A: Rows, plan: schedule.Schedule, levels: Array) -> Waiting:
-        nodes, end = self.nodes, A.data.size
-        store = np.zeros(nodes.parent.size, np.int64)
-        for fronts in [*plan.branches, plan.trunk]:
-            end = stack(fronts, self.shape, store, end)
-        size = self.bytes + end * A.data.itemsize
-        memory.require_for_factor(size, self.tree.nnz)
+    def _bound_on_q(self, dtype: np.dtype) -> float:
+        rows, heights = self.shape.incoming[:-1].astype(float), self.nodes.heights()
+        return float((rows * np.minimum(rows, heights)).sum()) * (4 + dtype.itemsize)
+
+    def _waiting(self, A: Rows, store: Array, end: int, levels: Array) -> Waiting:
+        nodes = self.nodes
         return Waiting(
             values=np.empty(end, A.data.dtype),
             indices=np.concatenate([nodes.indices, self._indices]),
@@ -171,16 +170,3 @@ def _sorted_rows(A: Rows, order: Array) -> tuple[Array, Array, Array]:
     _, indices, sources, n = places.transposed().transposed(order)
     leftmost = np.where(A.lengths() > 0, np.append(indices, np.uint32(n))[A.indptr[:-1]], n)
     return indices, sources.astype(np.intp), leftmost
-
-
-def _allocate(room: int, dtype: np.dtype) -> Reflectors:
-    indptr = np.empty(room + 1, np.int64)
-    indptr[0] = 0
-    vectors, taus = np.empty((2, room), dtype)
-    return Reflectors(indptr, np.empty(room, np.uint32), vectors, taus, np.zeros(1, np.int64))
-
-
-def _trim(kept: Reflectors) -> Reflectors:
-    count = kept.used[0]
-    sizes = count + 1, kept.indptr[count], kept.indptr[count], count, 1
-    return Reflectors(*(array[:size].copy() for array, size in zip(kept, sizes, strict=True)))

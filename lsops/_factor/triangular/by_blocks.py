@@ -35,13 +35,13 @@ class BlockTriangle:
 
     @property
     def nnz(self) -> int:
-        return self.values.size
+        return int(self.nodes.offsets[-1])
 
     def solve(self, X: Array) -> Array:
         """Overwrite the block X with ``R⁻¹X`` and return it."""
         branches, trunk = self._divide(X)
-        self._bind(_back_substitute, trunk, X)()
-        threads.run([self._bind(_back_substitute, branch, X) for branch in branches])
+        self._bind(_back_substitute, trunk, X, True)()
+        threads.run([self._bind(_back_substitute, branch, X, True) for branch in branches])
         return X
 
     def solve_adjoint(self, X: Array) -> Array:
@@ -62,12 +62,14 @@ class BlockTriangle:
         self._bind(_forward_substitute, trunk, X)()
         return X
 
-    def _bind(self, substitute: Kernel, blocks: Array, X: Array) -> Callable[[], Any]:
+    def _bind(
+        self, substitute: Kernel, blocks: Array, X: Array, backwards: bool = False
+    ) -> Callable[[], Any]:
         return bind(substitute, (blocks, *self.nodes[:4], self.values), X, np.empty_like(X))
 
     def _divide(self, X: Array) -> tuple[list[Array], Array]:
         """Return the blocks for each thread, and those that depend on all of them."""
-        is_large = self.values.size * effort_of(X) > _ENTRIES_FOR_THREADS
+        is_large = self.nnz * effort_of(X) > _ENTRIES_FOR_THREADS
         count = threads.available() if is_large else 1
         if count not in self._shares:
             self._shares[count] = schedule.share_solves(self.nodes, count)
@@ -99,8 +101,8 @@ def _back_substitute(
     fetched = values.size
     for turn in range(blocks.size - 1, -1, -1):
         s = np.uint32(blocks[turn])
-        fetched = min(fetched, offsets[s + 1])
         width, height = first[s + 1] - first[s], indptr[s + 1] - indptr[s]
+        fetched = min(fetched, offsets[s] + width * height)
         columns = tail(indices, indptr[s])
         if width > _NARROW:
             for t in span(width, height):

@@ -7,9 +7,12 @@ For a block of rows J that reaches the later columns S, and ``U = R_JJ⁻¹R_JS`
 Z_SS lies in the pattern and is known already. BLAS sees each of these transposed.
 """
 
+from collections.abc import Callable
+from functools import partial
+
 import numpy as np
 
-from ..._compiled import memory
+from ..._compiled import memory, scratch
 from ..._compiled.blas import ADJOINT, LOWER, PLAIN, RIGHT, gemm, trsm
 from ..._compiled.jit import Array, kernel, step
 from ..._compiled.lanes import real_dot
@@ -18,10 +21,16 @@ from ..._sparse.rows import Rows
 from ..._symbolic.supernodes import Supernodes
 from .. import schedule
 from .by_blocks import BlockTriangle
+from .on_disk import DiskTriangle, Window, listed, new_triangle, others
 
 
 def selected_inverse(R: BlockTriangle, dependent: Array) -> BlockTriangle:
-    """Return the inverse on the independent columns, laid out like R."""
+    """Return the inverse on the independent columns, laid out and stored like R."""
+    with scratch.using(R.scratch if isinstance(R, DiskTriangle) else None):
+        return _selected_inverse(R, dependent)
+
+
+def _selected_inverse(R: BlockTriangle, dependent: Array) -> BlockTriangle:
     nodes = R.nodes
     widths, heights = nodes.widths(), nodes.heights()
     sizes = [
@@ -29,41 +38,62 @@ def selected_inverse(R: BlockTriangle, dependent: Array) -> BlockTriangle:
     ]
     needed = (2 * R.values.size + sum(sizes)) * R.values.itemsize
     memory.require(needed, "selected inversion", "use lsops.variances with method='random'")
-    Z = np.zeros_like(R.values)
+    Z = new_triangle(nodes, R.dtype, scratch.current())
 
     def make_worker(halted: Array) -> schedule.Worker:
-        work = (
-            np.empty(sizes[0], R.dtype),
-            np.empty(sizes[1], R.dtype),
-            np.empty(sizes[2], np.int64),
-        )
-        return lambda _, blocks: _invert(blocks, nodes, R.values, dependent, Z, *work, halted)
+        work = *(np.empty(size, R.dtype) for size in sizes[:2]), np.empty(sizes[2], np.int64)
+        run = partial(_invert, dependent, *work, halted)
+        if isinstance(R, DiskTriangle) and isinstance(Z, DiskTriangle):
+            return lambda _, blocks: _invert_on_disk(R, Z, blocks[::-1], run, halted)
+        return lambda _, blocks: run(blocks, nodes, R.values, Z.values)
 
-    flops = float((2.0 * widths * heights**2).sum())
-    schedule.execute(
-        schedule.Schedule([], np.arange(widths.size)[::-1].copy(), 0, flops), make_worker
-    )
-    return BlockTriangle(nodes, Z)
+    flops, downwards = 2.0 * widths * heights**2, np.arange(widths.size)[::-1].copy()
+    plan = schedule.Schedule([], downwards, 0, float(flops.sum()))
+    schedule.execute(plan, flops, make_worker, "inverting")
+    return Z
+
+
+def _invert_on_disk(
+    R: DiskTriangle, Z: DiskTriangle, blocks: Array, run: Callable[..., None], halted: Array
+) -> None:
+    """Hold a batch of R and of Z, and the later blocks of Z that it reaches."""
+    nodes, inverse = R.nodes, Window(Z)
+    for window in R.reading(blocks, R.room // 2, backwards=True):
+        part = window.blocks
+        later = others(
+            nodes.owner[listed(nodes.indptr, nodes.indices, part)], part, nodes.parent.size
+        )
+        inverse.show(part, int(Z.sizes(later).sum())).fill(0)
+        inverse.consult(later)
+        run(part[::-1].copy(), inverse.nodes, window.values, inverse.values)
+        if halted[0]:
+            return
+        inverse.move(part, writes=True)
 
 
 def quadratic_forms(Z: BlockTriangle, M: Rows) -> Array:
     """Return the diagonal of ``M Z Mᴴ``, with NaN where a row needs entries that Z lacks."""
-    forms = np.zeros(M.m)
-    _forms(Z.nodes, Z.values, M, forms)
+    forms, first = np.zeros(M.m), Z.nodes.first
+    if not isinstance(Z, DiskTriangle):
+        _forms(Z.nodes, Z.values, first[0], first[-1], M, forms)
+        return forms
+    for window in Z.reading(np.arange(first.size - 1), Z.room):
+        rows = first[window.blocks[0]], first[window.blocks[-1] + 1]
+        _forms(window.nodes, window.values, *rows, M, forms)
     return forms
 
 
 @kernel
 def _invert(
-    blocks: Array,
-    nodes: Supernodes,
-    values: Array,
     dependent: Array,
-    Z: Array,
     later: Array,
     work: Array,
     places: Array,
     halted: Array,
+    blocks: Array,
+    nodes: Supernodes,
+    values: Array,
+    Z: Array,
 ) -> None:
     for s in blocks:
         if halted[0]:
@@ -103,10 +133,13 @@ def _gather(nodes: Supernodes, Z: Array, columns: Array, places: Array, out: Arr
 
 
 @kernel
-def _forms(nodes: Supernodes, Z: Array, M: Rows, forms: Array) -> None:
+def _forms(nodes: Supernodes, Z: Array, first: int, stop: int, M: Rows, forms: Array) -> None:
+    """Add the terms that use the rows of Z from `first` to `stop`."""
     for i in range(forms.size):
         for p in span(M.indptr[i], M.indptr[i + 1]):
             j = M.indices[p]
+            if not first <= j < stop:
+                continue
             s = nodes.owner[j]
             pattern = nodes.indices[nodes.indptr[s] : nodes.indptr[s + 1]]
             row = Z[nodes.offsets[s] + (j - nodes.first[s]) * pattern.size :]

@@ -1,0 +1,46 @@
+"""The bar that ``progress=True`` shows while a factorization runs."""
+
+from collections.abc import Iterator
+from contextlib import AbstractContextManager, contextmanager, nullcontext
+from contextvars import ContextVar
+from typing import Any
+
+_is_wanted: ContextVar[bool] = ContextVar("progress", default=False)
+_open_bar: ContextVar[Any] = ContextVar("bar", default=None)
+_FORMAT = "{l_bar}{bar}| [{elapsed}<{remaining}]"
+
+
+def showing_progress(is_wanted: bool) -> AbstractContextManager[None]:
+    """Apply a ``progress=`` argument to each factorization that runs inside."""
+    return _wanted() if is_wanted else nullcontext()
+
+
+@contextmanager
+def _wanted() -> Iterator[None]:
+    token = _is_wanted.set(True)
+    try:
+        yield
+    finally:
+        _is_wanted.reset(token)
+
+
+def bar(label: str) -> AbstractContextManager[Any]:
+    """Give a `tqdm` bar if one is wanted, and else None. One that is open already starts anew."""
+    return _shown(label) if _is_wanted.get() else nullcontext()
+
+
+@contextmanager
+def _shown(label: str) -> Iterator[Any]:
+    from tqdm.auto import tqdm
+
+    if (shown := _open_bar.get()) is not None:
+        shown.reset()
+        yield shown
+        return
+    with tqdm(desc=label, total=1000, leave=None, bar_format=_FORMAT) as shown:
+        token = _open_bar.set(shown)
+        try:
+            yield shown
+        finally:
+            _open_bar.reset(token)
+        shown.update(shown.total - shown.n)
