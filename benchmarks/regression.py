@@ -16,11 +16,12 @@ from lsops.sklearn import LeastSquares
 
 SCALE = float(CHOSEN[0]) if CHOSEN else 1.0
 ALPHA = 1.0
-RIDGE_TOL = {"effects": 1e-10, "words": 1e-8}  # which leave about 1e-8 in its coefficients
+RIDGE_TOL = 1e-10
 
 
 def designs() -> dict[str, tuple[Any, Any]]:
-    effects, words = lsops.gallery.effects(SCALE), lsops.gallery.words(SCALE)
+    # Ridge takes many minutes on all of `effects`.
+    effects, words = lsops.gallery.effects(SCALE / 10), lsops.gallery.words(SCALE)
     # The estimators bring their own intercept and ridge, so that column and those rows go.
     texts = np.flatnonzero(np.diff(words.A.indptr) > 1)
     return {"effects": (effects.A[:, 1:], effects.b), "words": (words.A[texts], words.b[texts])}
@@ -46,7 +47,7 @@ def ridge() -> None:
     titles = "design", "seconds", "error in `coef_`", "`Ridge`, seconds", "its error", "speed-up"
     table = Table("ridge", *titles)
     for name, (X, y) in designs().items():
-        ours, theirs = LeastSquares(ALPHA), Ridge(ALPHA, tol=RIDGE_TOL[name])
+        ours, theirs = LeastSquares(ALPHA), Ridge(ALPHA, tol=RIDGE_TOL)
         (seconds,) = race(partial(ours.fit, X, y))
         start = time.perf_counter()
         theirs.fit(X, y)

@@ -1,5 +1,6 @@
 """A regression whose intercept is neither penalised nor counted in the least norm."""
 
+import math
 from typing import Any
 
 import numpy as np
@@ -7,8 +8,11 @@ import scipy.sparse as sp
 
 from ._compiled.jit import Array
 from ._front_door import lstsq
+from ._lstsq.strategy import Strategy
+from ._problem.problem import read_problem
 
 _SAMPLE = 256  # rows, in which to look for columns that are nearly constant
+_STEPS = 1000  # more than such a problem takes, as a rule
 
 
 def fit_linear_model(
@@ -30,7 +34,8 @@ def fit_linear_model(
         return lstsq(X, Y, bounds=bounds, **options).x.T, np.zeros(Y.shape[1])
     X, offsets = _without_offsets(X, weights)
     means = np.average(Y, axis=0, weights=weights)
-    coef, intercept = (_bounded if positive else _free)(X, Y - means, **options)
+    fit = _bounded if positive else _heavy if _is_wide_ridge(X, weights, damp) else _free
+    coef, intercept = fit(X, Y - means, **options)
     return coef.T, intercept + means - offsets @ coef
 
 
@@ -71,6 +76,36 @@ def _free(X: Any, Y: Array, weights: Array | None, damp: float, rtol: float) -> 
         slopes = pull @ result.residual[:, :-1] + (damp * u) @ (damp * fits)
         intercept = slopes / (pull @ left + (damp * u) @ (damp * u))
     return fits - np.outer(u, intercept), intercept
+
+
+def _spread(X: Any, weights: Array | None, damp: float) -> tuple[float, float]:
+    """Return the root mean squares, for each unit of weight, of a row of X and of the damping."""
+    total = X.shape[0] if weights is None else weights.sum()
+    squares = np.average(X.astype(float, copy=False).power(2).sum(axis=1), 0, weights)
+    return math.sqrt(squares.item()), damp / math.sqrt(total)
+
+
+def _is_wide_ridge(X: Any, weights: Array | None, damp: float) -> bool:
+    """Say whether X is like the counts of words, too large to factor, and has a real penalty."""
+    if not (damp and sp.issparse(X) and X.shape[1] > X.shape[0]):
+        return False
+    row, ridge = _spread(X, weights, damp)
+    planner = Strategy(read_problem(X, damp=damp), 0.0, True)
+    return ridge > 1e-6 * row and not planner.can_afford_factor(_STEPS)
+
+
+def _heavy(
+    X: Any, Y: Array, weights: Array | None, damp: float, rtol: float
+) -> tuple[Array, Array]:
+    """Give the intercept a column so heavy that the penalty moves it by under 1e-12 of itself.
+
+    That spares an iteration the further right-hand side of `_free`, which doubles its cost.
+    A factorization would suffer from the column, and minds no right-hand side.
+    """
+    gain = 1e6 * math.hypot(*_spread(X, weights, damp))
+    A = sp.hstack([sp.csr_array(X), sp.csr_array(np.full((len(Y), 1), gain))], "csr")
+    x = lstsq(A, Y, weights=weights, damp=damp, rtol=rtol).x
+    return x[:-1], gain * x[-1]
 
 
 def _bounded(

@@ -148,3 +148,13 @@ def test_bad_arguments(options, weights, complaint):
 def test_lsops_does_not_import_sklearn():
     code = "import sys, lsops, lsops._cli; print({'sklearn', 'h5py', 'pandas'} & set(sys.modules))"
     assert subprocess.check_output([sys.executable, "-c", code], text=True).strip() == "set()"
+
+
+@pytest.mark.parametrize("alpha", [0.1, 1e4])
+@pytest.mark.parametrize("is_weighted", [False, True])
+def test_wide_ridge_that_is_too_large_to_factor(alpha, is_weighted, rng, monkeypatch):
+    monkeypatch.setattr("lsops._linear_model._STEPS", 0)
+    X, y = design("words", rng), 100 + rng.normal(size=(60, 2))
+    weights = rng.integers(4, size=60) * 1e-3 if is_weighted else None
+    truth = Ridge(alpha, solver="svd").fit(X, y, weights)
+    assert_same_model(LeastSquares(alpha).fit(sp.csc_array(X), y, weights), truth)
