@@ -21,6 +21,7 @@ from ._operators.composite import with_damping
 from ._operators.convert import as_operator
 from ._operators.real_form import real_form
 from ._problem.problem import read_problem
+from .precond._appraisal import Appraisal
 from .precond._base import BUILDERS
 from .precond._costs import Costs
 
@@ -119,8 +120,9 @@ def _trials(
     A: Operator, b: Array, damp: float, budget: float, tol: float, names: list[str]
 ) -> Iterator[Trial]:
     costs = Costs(read_problem(A, damp=damp))
-    costs.is_direct_within(4e9 * budget)  # analyses, unless the answer is plain without
-    prices = {name: ratio * costs.direct() for name, ratio in _RELATIVE_COST.items()}
+    direct = Appraisal(costs)
+    direct.is_within(1e9 * budget)  # analyses, unless the answer is plain without
+    prices = {name: ratio * direct.price for name, ratio in _RELATIVE_COST.items()}
     prices |= costs.preconditioned(0)
     prices.setdefault("sketch", costs.n**3 / 3)
     if (storage := A.storage).has_matrix:

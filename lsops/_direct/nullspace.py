@@ -1,5 +1,7 @@
 """Projection away from the null space, which turns any minimiser into the one of least norm."""
 
+from functools import cached_property
+
 import numpy as np
 import scipy.linalg
 
@@ -17,17 +19,22 @@ class NullSpace:
     """Each dependent column gives a null vector: itself, less its fit by the other columns."""
 
     def __init__(self, core: Core, rcond: float) -> None:
-        T = core.T
         self._empty, self._columns = np.setdiff1d(core.dependent, core.redundant), core.redundant
-        self._core, self._rcond, d = core, rcond, self._columns.size
-        self.basis: Array | None = None
-        if d <= 8 or (T.n * d <= _DENSE_ENTRIES and T.n * d * d <= _DENSE_WORK):
-            self.basis = self.vectors()
-            # Pivoting, with the large rows first, keeps QR accurate whatever the columns' units.
-            self._rows = np.argsort(-abs(self.basis).max(axis=1, initial=0), kind="stable")
-            self._Q, self._R, self._pivots = scipy.linalg.qr(
-                self.basis[self._rows], mode="economic", pivoting=True
-            )
+        self._core, self._rcond = core, rcond
+
+    @cached_property
+    def basis(self) -> Array | None:
+        """The `vectors`, unless they are too many to store."""
+        n, d = self._core.T.n, self._columns.size
+        is_small = d <= 8 or (n * d <= _DENSE_ENTRIES and n * d * d <= _DENSE_WORK)
+        return self.vectors() if is_small else None
+
+    @cached_property
+    def _orthogonalized(self) -> tuple[Array, ...]:
+        """Pivoting, with the large rows first, keeps QR accurate whatever the columns' units."""
+        assert self.basis is not None
+        rows = np.argsort(-abs(self.basis).max(axis=1, initial=0), kind="stable")
+        return rows, *scipy.linalg.qr(self.basis[rows], mode="economic", pivoting=True)
 
     def vectors(self) -> Array:
         """Return the null vectors of the columns that are not empty."""
@@ -50,13 +57,15 @@ class NullSpace:
         X[self._empty] = 0
         if self._columns.size == 0:
             return X
+        if (sparse := self._core.null_vectors) is not None:
+            X -= sparse.part(X)
+            return X
         if self.basis is None:
             return self._project_iteratively(X)
+        rows, Q, R, pivots = self._orthogonalized
         for _ in range(2):  # subtracting the null vectors themselves leaves the fit untouched
             weights = np.empty((self._columns.size, X.shape[1]), X.dtype)
-            weights[self._pivots] = scipy.linalg.solve_triangular(
-                self._R, self._Q.conj().T @ X[self._rows]
-            )
+            weights[pivots] = scipy.linalg.solve_triangular(R, Q.conj().T @ X[rows])
             X -= self.basis @ weights
         return X
 

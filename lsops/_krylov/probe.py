@@ -133,11 +133,11 @@ class Prober:
         self,
         K: Operator,
         scale: Array,
-        feasible: Operator | None,
+        clean: Callable[[Array], Array] | None,
         dtype: Any,
         rng: np.random.Generator,
     ) -> None:
-        self._K, self._scale, self._feasible = K, scale[:, None], feasible
+        self._K, self._scale, self._clean = K, scale[:, None], clean
         self._dtype, self._rng = dtype, rng
         self.floor = EPS  #: the rounding, in K or its products, at which every run stops
         self._units = np.where(self._scale > 0, self._scale, np.inf)
@@ -146,13 +146,17 @@ class Prober:
         return self.clean(self._scale * gaussian(self._rng, (self._scale.size, count), self._dtype))
 
     def clean(self, E: Array) -> Array:
-        return E if self._feasible is None else self._feasible.forward(E)
+        """Return the vectors that these stand for, where K ignores a part of them."""
+        return E if self._clean is None else self._clean(E)
 
     def sizes(self, E: Array) -> Array:
         return column_norms(E / self._units)
 
     def is_recovered(self, run: ProbedRun) -> bool:
-        return bool(self.sizes(self.clean(run.leftovers())).max() < RECOVERED)
+        return self.is_negligible(self.clean(run.leftovers()))
+
+    def is_negligible(self, leftovers: Array) -> bool:
+        return bool(self.sizes(leftovers).max() < RECOVERED)
 
     def exhaust(self, M: Any, probes: Array, limit: int, btol: float = 0.0) -> tuple[Array, int]:
         """Return what no iteration can recover of these probes, and the iterations taken."""

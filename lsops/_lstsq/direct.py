@@ -16,6 +16,7 @@ from .._operators.probing import check_adjoint
 from .._operators.sparse import SparseMatrix
 from .._problem.problem import Problem
 from .._problem.weights import Whitener
+from ..precond._appraisal import Appraisal
 from ..precond._costs import Costs
 from .answer import Answer
 from .verify import assess_direct
@@ -24,7 +25,9 @@ from .verify import assess_direct
 def can_factor(problem: Problem) -> bool:
     """Say whether A is at hand as a matrix, or is small enough to form."""
     storage = problem.storage
-    return storage.has_matrix or (not storage.is_dear and math.isfinite(Costs(problem).direct()))
+    return storage.has_matrix or (
+        not storage.is_dear and Appraisal(Costs(problem)).is_within(math.inf)
+    )
 
 
 def factorize(

@@ -1,23 +1,27 @@
 """The iterative route: constraints by projection, a run for each preconditioner, and least norm."""
 
 from collections.abc import Callable
+from functools import cached_property
 from typing import Any
 
 import numpy as np
 
 from .._compiled.jit import Array
 from .._compiled.vectors import EPS, column_norms, reciprocal
+from .._factor.null_vectors import NullVectors
 from .._krylov import cgls, lsmr, lsqr
-from .._krylov.probe import ProbedRun, Prober
+from .._krylov.probe import RECOVERED, ProbedRun, Prober
 from .._operators.composite import Product, with_damping
 from .._operators.probing import require_adjoint
 from .._problem.precision import SINGLE, precision_of, stored_rounding
 from .._problem.problem import Problem
 from ..precond._diagonal import Diagonal, norms_of
 from .answer import Answer
+from .elimination import Eliminated
 from .feasible import Feasible
 from .forecast import steps_to_go
 from .leftovers import Leftovers
+from .structure import Structure
 from .verify import PRODUCT_RTOL, SINGLE_RTOL
 
 SOLVERS = {"lsqr": lsqr.start, "lsmr": lsmr.start, "cgls": cgls.start}
@@ -38,9 +42,12 @@ class Iteration:
         solver: str,
         rng: np.random.Generator,
         tick: Callable[[int], Any] | None,
+        structure: Structure,
+        eliminated: Eliminated | None = None,
     ) -> None:
         self._problem, self._rtol, self._min_norm = problem, rtol, min_norm
-        self._solver, self._tick = solver, tick
+        self._solver, self._tick, self._structure = solver, tick, structure
+        self._null_vectors: NullVectors | None = None  # sought once a probe is left over
         A, n, dtype = problem.weighted, problem.A.shape[1], problem.b.dtype
         require_adjoint(problem.A)
         self.K, self._b = with_damping(A, problem.damp), problem.weighted_b
@@ -50,24 +57,39 @@ class Iteration:
             )
             self._b = np.concatenate([self._b, prior])
         norms = np.hypot(norms_of(A, rng), problem.damp)
-        self.scaling, self._empty = Diagonal(reciprocal(norms), np.dtype(float)), norms == 0
+        self._norms, self._scale, self._empty = norms, reciprocal(norms), norms == 0
         self._offset, self._feasible = np.zeros((n, self._b.shape[1]), dtype), None
+        clean: Callable[[Array], Array] | None = None
+        if eliminated is not None:
+            self.K, clean = eliminated, eliminated.complete
+            self._b, self._offset = eliminated.split(self._b)
         if problem.B is not None:
             self._feasible = Feasible(problem.B)
             self._offset = self._feasible.least(problem.c, problem.c_precision)
             self._b = self._b - self.K.forward(self._offset)
-            self.K = Product(self.K, self._feasible)
-            self.scaling.factors[self._empty] = 1 / (norms.max() or 1)
+            self.K, clean = Product(self.K, self._feasible), self._feasible.forward
+            self._scale[self._empty] = 1 / (norms.max() or 1)
             self._empty = np.zeros(n, bool)
-        self._prober = Prober(
-            self.K, self.scaling.factors * ~self._empty, self._feasible, dtype, rng
-        )
+        self._prober = Prober(self.K, self._scale * ~self._empty, clean, dtype, rng)
         self._prober.floor = problem.product_precision
         self._rounding = np.full(n, _NULL * EPS if self._prober.floor == EPS else _NULL_PRODUCTS)
         #: Whether a step costs so much more than a look at its progress that each gets one.
         self._is_dear = A.storage.is_dear or (A.storage.entry_count or 0) > _DEAR_ENTRIES
         self.x: Array | None = None
         self.itn, self.limit = 0, 2000 + 10 * min(A.storage.row_count, n, 10_000)
+
+    @cached_property
+    def scaling(self) -> Diagonal:
+        """The diagonal preconditioner."""
+        factors = (
+            self._scale if self._feasible is not None else self._structure.scaling(self._norms)
+        )
+        return Diagonal(factors, np.dtype(float))
+
+    def solution(self) -> Array:
+        """Return the iterate in the user's terms."""
+        assert self.x is not None
+        return self._prober.clean(self.x) + self._offset
 
     def attempt(self, M: Any, label: str, gives_up: Callable[[float], bool]) -> Answer | None:
         """Iterate until done, or until `gives_up` is content with the predicted steps to go."""
@@ -111,12 +133,13 @@ class Iteration:
             last = trail[-1][0]
             if run.itn < last + (1 if self._is_dear else 4 + last // 32):
                 return True
+            self.itn += run.itn - last
             if self._tick is not None:
                 self._tick(run.itn - last)
             trail.append((run.itn, float(run.status["rnorm"][-1])))
             excess = run.bounds().max(initial=0) / self._rtol
             if excess <= 1:
-                is_recovered = self._prober.is_recovered(run)
+                is_recovered = self._is_recovered(run)
                 if is_recovered or not run.is_running[-1]:
                     return False
                 run.settle(self._rtol)
@@ -126,26 +149,43 @@ class Iteration:
         run.go(self.limit, look)
         if self._tick is not None:
             self._tick(run.itn - trail[-1][0])
-        self.x, self.itn = run.solutions(), self.itn + run.itn
+        self.x, self.itn = run.solutions(), self.itn + run.itn - trail[-1][0]
         if is_left:
             return None
-        return self._conclude(run, M, label, is_recovered or self._prober.is_recovered(run))
+        return self._conclude(run, M, label, is_recovered or self._is_recovered(run))
+
+    def _is_recovered(self, run: ProbedRun) -> bool:
+        """Say whether nothing is left of the probe but null vectors that the pattern shows."""
+        leftover = self._prober.clean(run.leftovers())
+        if self._null_vectors is None:
+            if self._prober.is_negligible(leftover):
+                return True
+            is_stuck = (
+                self._prober.sizes(leftover).max() > 100 * RECOVERED or not run.is_running[-1]
+            )
+            if not is_stuck or (vectors := self._structure.null_vectors) is None:
+                return False
+            self._null_vectors = vectors
+        return self._prober.is_negligible(leftover - self._null_vectors.part(leftover))
 
     def _conclude(self, run: ProbedRun, M: Any, label: str, is_recovered: bool) -> Answer:
         assert self.x is not None
         bounds, gradient = run.true_bounds()
         if bounds.max(initial=0) > self._rtol and (is_recovered or not run.is_running[-1]):
             bounds, gradient = self._refine(run, M, bounds, gradient)
-        x, rank, doubt = self._prober.clean(self.x), None, ""
+        x, rank, doubt = self.solution(), None, ""
         if is_recovered:
             rank = int(np.count_nonzero(~self._empty))
+            if (vectors := self._null_vectors) is not None:
+                rank -= vectors.dimension
+                if self._min_norm:
+                    x, bounds = self._without(vectors, x, bounds)
         elif run.is_running[-1]:
             bounds = np.maximum(bounds, self._residuals(run))
             if self._min_norm and M is not None and not self._problem.damp:
                 bounds = bounds + np.inf  # x may hold any amount of a null space that is not known
         else:
             x, bounds, rank, doubt = self._explain_leftover(run, M, x, bounds, gradient)
-        x = x + self._offset
         x[self._empty] = 0
         if run.itn >= self.limit:
             doubt = f"{run.itn} iterations were not enough; set damp, or pass a better M"
@@ -154,6 +194,12 @@ class Iteration:
         doubt = "" if error <= self._rtol else doubt
         method = f"{self._solver} with {label}" if label else self._solver
         return Answer(x, method, error, doubt, rank, self.itn, feasible=self._feasible)
+
+    def _without(self, vectors: NullVectors, x: Array, bounds: Array) -> tuple[Array, Array]:
+        """Project out null vectors; return x, and its bounds with what that may have added."""
+        step = vectors.part(x)
+        moved = (4 * EPS + 2 * vectors.mismatch) * self._prober.sizes(step)
+        return x - step, bounds + moved / np.maximum(self.K.norms(self._b), 1e-300)
 
     def _refine(
         self, first: ProbedRun, M: Any, bounds: Array, gradient: Array
@@ -172,7 +218,7 @@ class Iteration:
         shares, (finer, slope) = self.K.norms(residual) / sizes, run.true_bounds()
         refined = self.x + run.solutions()
         finer = shares * finer + self._prober.floor / 2 * self._prober.sizes(refined) / sizes
-        is_better = (finer < bounds / 10) & (self._prober.is_recovered(run) | ~run.is_running[-1])
+        is_better = (finer < bounds / 10) & (self._is_recovered(run) | ~run.is_running[-1])
         self.x = np.where(is_better, refined, self.x)
         return np.where(is_better, finer, bounds), np.where(is_better, shares * slope, gradient)
 
@@ -181,11 +227,11 @@ class Iteration:
     ) -> tuple[Array, Array, int | None, str]:
         """Allow for what was not recovered of the probe; return x, its bounds, rank and doubt."""
         prober, rounding = self._prober, self._rounding
-        columns = self.scaling.factors, self._empty
+        columns = self._scale, self._empty
         left = Leftovers(self._problem.weighted, self.K, prober, *columns, rounding, self.limit)
         leftover, rank, doubt = left.polish(M, prober.clean(run.leftovers())), None, ""
         if not left.is_null(leftover):
-            hidden = column_norms(self.scaling.forward(gradient)) / prober.singular_value(leftover)
+            hidden = column_norms(self._scale[:, None] * gradient) / prober.singular_value(leftover)
             bounds = np.maximum(bounds, np.minimum(hidden, self._residuals(run)))
             doubt = "A has tiny singular values that the iteration cannot resolve; set damp"
         elif self._min_norm and M is not None:

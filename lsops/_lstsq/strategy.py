@@ -15,13 +15,17 @@ from .._factor.plans import Plans
 from .._operators import checks
 from .._operators.convert import needs_entries
 from .._problem.problem import Problem
+from ..precond._appraisal import Appraisal
 from ..precond._chain import describe_stages, read_preconditioner
 from ..precond._costs import Costs, is_trivial
 from .answer import Answer
 from .choice import DIRECT, Choice
+from .dense import solve_dense
 from .direct import can_factor, factorize, solve_direct, solve_streamed
+from .elimination import Eliminated
 from .iteration import SOLVERS, Iteration
 from .rescue import iterate_robustly, solve_robustly
+from .structure import Structure
 
 METHOD_NAMES = {name: name for name in (*METHODS, *SOLVERS)}
 _NEEDED = 1e5  # iterations that a factorization is worth, where it has other uses
@@ -47,8 +51,13 @@ class Strategy:
         """The generator, which a small factorization is spared the making of."""
         return checks.generator(self.seed)
 
-    def _costs(self) -> Costs:
-        return Costs(self.problem, self.memory, self.plans)
+    @cached_property
+    def _structure(self) -> Structure:
+        return Structure(self.problem, self.log)
+
+    def _choice(self) -> Choice:
+        costs = Costs(self.problem, self.memory)
+        return Choice(costs, self.plans, self._structure, may_precondition=self._may_precondition)
 
     def solve(
         self, method: str, M: Any = None, *, wants_factor: bool = False, iterate_only: bool = False
@@ -68,8 +77,8 @@ class Strategy:
 
     def can_afford_factor(self, steps: float) -> bool:
         """Say whether a factorization costs less than so many iterations."""
-        costs = self._costs()
-        return costs.is_direct_within(steps * costs.iteration)
+        costs = Costs(self.problem, self.memory)
+        return Appraisal(costs, self.plans).is_within(steps * costs.iteration)
 
     def factorization(self) -> Factorization:
         """Return a factorization of the problem, whatever it costs."""
@@ -91,8 +100,9 @@ class Strategy:
         self.log.append(f"streaming qr: rank {answer.rank}, {entries:,} entries")
         return answer
 
-    def _iteration(self, solver: str) -> Iteration:
-        iteration = Iteration(self.problem, self.rtol, self.min_norm, solver, self.rng, self.tick)
+    def _iteration(self, solver: str, eliminated: Eliminated | None = None) -> Iteration:
+        settings = self.rtol, self.min_norm, solver, self.rng, self.tick
+        iteration = Iteration(self.problem, *settings, self._structure, eliminated)
         if self.problem.B is None and not self.problem.is_wide:
             iteration.x = self.x0
         return iteration
@@ -122,63 +132,80 @@ class Strategy:
         return not (self.problem.is_wide and self.min_norm and not self.problem.damp)
 
     def _choose(self, wants_factor: bool, iterate_only: bool) -> Answer:
-        is_at_hand = not self.problem.storage.is_dear
-        if is_at_hand and 0 in (*self.problem.shape, self.problem.b.shape[1]):
+        problem, is_at_hand = self.problem, not self.problem.storage.is_dear
+        if is_at_hand and 0 in (*problem.shape, problem.b.shape[1]):
             return self._factor_robustly()
-        if self.memory is None and not iterate_only and is_trivial(self.problem.weighted):
-            self.log.append(_why_direct(wants_factor))
-            return self._factor_robustly()
-        choice = Choice(self.problem, self._costs(), may_precondition=self._may_precondition)
+        if self.memory is None and not iterate_only:
+            if not wants_factor and self.rcond is None and (answer := solve_dense(problem)):
+                self.log.append(f"cholesky on the dense array: rank {answer.rank}")
+                return answer
+            if is_trivial(problem.weighted):
+                self.log.append(_why_direct(wants_factor))
+                return self._factor_robustly()
+        choice = self._choice()
         if iterate_only:
             choice.spent.add(DIRECT)
-        if is_at_hand and (
-            choice.better_than(_NEEDED) == DIRECT if wants_factor else choice.starts_direct()
-        ):
-            self.log.append(_why_direct(wants_factor))
-            try:
-                return self._factor_robustly()
-            except FactorTooLargeError as error:
-                self.log.append(str(error))
-                choice.spent.add(DIRECT)
-        return self._escalate(choice)
+        is_needed = wants_factor and is_at_hand and choice.is_direct_within(_NEEDED)
+        if (route := DIRECT if is_needed else choice.first()) == DIRECT:
+            self.log.append(_why_direct(is_needed))
+        return self._follow(choice, route)
 
-    def _escalate(self, choice: Choice) -> Answer:
-        problem, iteration = self.problem, self._iteration("lsqr")
-        M, label = (iteration.scaling, "diagonal") if self._may_precondition else (None, "")
-        best, route, forecast = None, None, 0.0
+    def _follow(self, choice: Choice, route: str | None) -> Answer:
+        """Take this route, or else scaling alone, and then each that promises better."""
+        iteration: Iteration | None = None
+        best: Answer | None = None
+        M, label, forecast = None, "", 0.0
 
         def gives_up(steps: float) -> bool:
             nonlocal route, forecast
-            route, forecast = choice.better_than(steps, 0 if M is None else M.nnz), steps
+            assert iteration is not None
+            stored = 0 if M is None or label == "diagonal" else M.nnz
+            route, forecast = choice.better_than(steps, iteration.itn, stored), steps
             return route is not None
 
         while True:
-            answer = iteration.attempt(M, label, gives_up)
-            if answer is None:
+            if route is not None:
+                choice.spent.add(route)
+                try:
+                    if route == DIRECT and can_factor(self.problem):
+                        final = self._factor_robustly()
+                        final.itn = 0 if iteration is None else iteration.itn
+                        return final
+                    name, A = "cholesky" if route == DIRECT else route, self.problem.weighted
+                    M, label = read_preconditioner(name, None, A, self.problem.damp), name
+                except FactorTooLargeError as error:
+                    self.log.append(str(error))
+            if iteration is None:
+                eliminates = M is None and self._may_precondition
+                iteration = self._iteration(
+                    "lsqr", self._structure.eliminated() if eliminates else None
+                )
+                if eliminates:
+                    M, label = iteration.scaling, "diagonal"
+            else:
+                iteration = self._on_all_columns(iteration)
+            if (answer := iteration.attempt(M, label, gives_up)) is None:
                 self.log.append(
                     f"lsqr with {label or 'no preconditioner'}: left at iteration {iteration.itn}, "
                     f"as about {forecast:.0f} more would cost more than the next route"
                 )
-            elif not self._noted(answer).doubt:
+                continue
+            if not self._noted(answer).doubt:
                 return answer
-            else:
-                best = answer if best is None or answer.fit_error <= best.fit_error else best
-                route = choice.better_than()
-                if route != DIRECT and math.isinf(answer.fit_error):
-                    return self._without_preconditioner(iteration)
-                if route is None:
-                    return best
-            assert route is not None
-            choice.spent.add(route)
-            try:
-                if route == DIRECT and can_factor(problem):
-                    final = self._factor_robustly()
-                    final.itn = iteration.itn
-                    return final
-                name = "cholesky" if route == DIRECT else route
-                M, label = read_preconditioner(name, None, problem.weighted, problem.damp), name
-            except FactorTooLargeError as error:
-                self.log.append(str(error))
+            best = answer if best is None or answer.fit_error <= best.fit_error else best
+            route = choice.better_than()
+            if route != DIRECT and math.isinf(answer.fit_error):
+                return self._without_preconditioner(self._on_all_columns(iteration))
+            if route is None and not isinstance(iteration.K, Eliminated):
+                return best
+
+    def _on_all_columns(self, iteration: Iteration) -> Iteration:
+        """Carry on with the iterate, but without an elimination, which suits scaling alone."""
+        if not isinstance(iteration.K, Eliminated):
+            return iteration
+        whole = self._iteration("lsqr")
+        whole.x, whole.itn = iteration.solution(), iteration.itn
+        return whole
 
     def _factor_robustly(self, method: str = "auto") -> Answer:
         return solve_robustly(self.problem, self._direct, method, self.rtol, self.log)

@@ -57,7 +57,11 @@ class _Dense(InMemory):
 
 
 def _compress(array: Array) -> Rows:
-    present = array != 0
+    present, (m, n) = array != 0, array.shape
+    if present.all():
+        return Rows.from_arrays(
+            n * np.arange(m + 1), np.tile(np.arange(n, dtype=np.uint32), m), array.ravel(), n
+        )
     indptr = np.concatenate([[0], present.sum(axis=1).cumsum()])
     return Rows.from_arrays(indptr, np.nonzero(present)[1], array[present], array.shape[1])
 

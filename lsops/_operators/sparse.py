@@ -1,6 +1,7 @@
 """A sparse matrix on compiled kernels."""
 
 import math
+from collections.abc import Callable
 from functools import partial
 from typing import Any
 
@@ -109,21 +110,33 @@ class SparseMatrix(Operator):
         return sweep
 
     def _sweep_by_rows(self, V: Array, U: Array, Z: Array, control: Array) -> Sweep:
-        (rows, csr), *others = shares(self._csr, effort_of(V), self.shape[1])
-        tasks = [bind(_sweep_rows, csr, V, U[rows], Z, control, control[SQUARES:])]
-        merges = []
-        for rows, csr in others:
-            part, squares = np.zeros_like(Z), np.zeros_like(control[:1])
-            tasks.append(bind(_sweep_rows, csr, V, U[rows], part, control, squares))
-            merges.append(bind(drain, (), Z, part))
-            merges.append(bind(drain, (), control[SQUARES : SQUARES + 1], squares))
+        parts = shares(self._csr, effort_of(V), self.shape[1])
 
-        def sweep() -> None:
-            threads.run(tasks)
-            for merge in merges:
-                merge()
+        def share(k: int, Z: Array, squares: Array) -> Sweep:
+            return bind(_sweep_rows, parts[k][1], V, U[parts[k][0]], Z, control, squares)
 
-        return sweep if others else tasks[0]
+        return on_threads(share, len(parts), Z, control)
+
+
+def on_threads(
+    share: Callable[[int, Array, Array], Sweep], count: int, Z: Array, control: Array
+) -> Sweep:
+    """Join the shares of a sweep, which are made from their number and where to add their sums."""
+    tasks, merges = [share(0, Z, control[SQUARES:])], []
+    for k in range(1, count):
+        part, squares = np.zeros(Z.shape, Z.dtype), np.zeros_like(control[:1])
+        tasks.append(share(k, part, squares))
+        merges += [
+            bind(drain, (), Z, part),
+            bind(drain, (), control[SQUARES : SQUARES + 1], squares),
+        ]
+
+    def sweep() -> None:
+        threads.run(tasks)
+        for merge in merges:
+            merge()
+
+    return sweep if merges else tasks[0]
 
 
 def _canonical(indptr: Array, indices: Array, data: Array, n: int) -> Rows:

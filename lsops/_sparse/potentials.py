@@ -4,23 +4,33 @@ Such a row fixes the ratio of its unknowns. A forest of those ratios is grown by
 and a row that closes a cycle, or has a single entry, either agrees with it or pins the component.
 """
 
+import math
+from typing import NamedTuple
+
 import numpy as np
 
 from .._compiled.jit import Array, kernel, step
 from .._compiled.loops import span
+from .._compiled.vectors import EPS
 from .rows import Rows
 
-_AGREEMENT = 1e-13  # relative; ratios of ±1 agree exactly, and others to the rounding of a path
+
+class Potentials(NamedTuple):
+    """A null vector for each component of a graph that has one."""
+
+    roots: Array  #: for each column, the one that stands for its component
+    values: Array  #: and its value in that component's vector, or 0 if there is none
+    mismatch: float  #: the most, relative to its terms, that a row leaves of such a vector
 
 
-def null_potentials(A: Rows, chosen: Array) -> tuple[Array, Array]:
-    """Find the null vectors that lie in the `chosen` columns. A row with more than two pins them.
-
-    Return each column's component, and its value in that component's vector, or 0 if it has none.
-    """
+def null_potentials(A: Rows, chosen: Array) -> Potentials:
+    """Find the null vectors within the `chosen` columns. A row with more than two pins them."""
     roots, values = np.arange(A.n, dtype=np.uint32), np.ones(A.n, A.data.dtype)
-    _grow(A, chosen, np.count_nonzero(chosen), roots, values, chosen.astype(np.int32))
-    return roots, values
+    # Ratios of ±1 agree exactly, and others to the rounding along a path.
+    agreement = min(EPS * (4 + 2 * math.sqrt(A.n)), 1e-13)
+    sizes = chosen.astype(np.int32)
+    mismatch = _grow(A, chosen, np.count_nonzero(chosen), agreement, roots, values, sizes)
+    return Potentials(roots, values, mismatch)
 
 
 @step
@@ -40,8 +50,17 @@ def _find(parents: Array, ratios: Array, j: int) -> tuple[int, complex]:
 
 
 @kernel
-def _grow(A: Rows, chosen: Array, alive: int, parents: Array, ratios: Array, sizes: Array) -> None:
+def _grow(
+    A: Rows,
+    chosen: Array,
+    alive: int,
+    agreement: float,
+    parents: Array,
+    ratios: Array,
+    sizes: Array,
+) -> float:
     """Join the rows in. A root's size is that of its component, or 0 once that is pinned."""
+    mismatch = 0.0
     for i in range(A.indptr.size - 1):
         count, first, last = 0, np.uint64(0), np.uint64(0)
         for p in span(A.indptr[i], A.indptr[i + 1]):
@@ -59,8 +78,11 @@ def _grow(A: Rows, chosen: Array, alive: int, parents: Array, ratios: Array, siz
                 parents[j], ratios[j] = k, -y / x
                 alive -= sizes[j] > 0
                 sizes[k] += sizes[j] * (sizes[k] > 0)
-            elif sizes[j] and not abs(x + y) <= _AGREEMENT * abs(x):
-                alive, sizes[j] = alive - 1, 0
+            elif sizes[j] and (x + y != 0 or x == 0):
+                if abs(x + y) < agreement * abs(x):
+                    mismatch = max(mismatch, abs(x + y) / abs(x))
+                else:
+                    alive, sizes[j] = alive - 1, 0
         else:
             for p in span(A.indptr[i], A.indptr[i + 1] * (count > 0)):
                 if chosen[A.indices[p]] and A.data[p] != 0:
@@ -73,3 +95,4 @@ def _grow(A: Rows, chosen: Array, alive: int, parents: Array, ratios: Array, siz
     for column in range(A.n):
         if sizes[parents[column]] == 0:
             ratios[column] = 0
+    return mismatch

@@ -178,6 +178,13 @@ class Rows(_Arrays):
             return sum(sums[1:], sums[0])
 
     @cached_property
+    def ridge(self) -> Array:
+        """The norm of each column, within the rows that have a single entry."""
+        if not self.profile.singles:
+            return np.zeros(self.n)
+        return self.selected(np.flatnonzero(self.lengths() == 1)).column_norms
+
+    @cached_property
     def column_counts(self) -> Array:
         counts = np.zeros(self.n, np.int64)
         _count(self.indices, counts)

@@ -47,7 +47,7 @@ def _colour_runs(A: Rows, colours: Array) -> int:
 def _two_sides(A: Rows, colours: Array) -> bool:
     """Colour a bipartite graph, with the larger side of each of its components first."""
     pairs = A.selected(np.flatnonzero(A.lengths() == 2)) if A.profile.singles else A
-    roots, signs = null_potentials(
+    roots, signs, _ = null_potentials(
         pairs._replace(data=np.ones(pairs.data.size)), np.ones(A.n, bool)
     )
     colours[:] = signs * (np.bincount(roots, signs, A.n)[roots] + 0.5) < 0

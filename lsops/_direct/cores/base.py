@@ -6,10 +6,15 @@ from functools import cached_property
 import numpy as np
 
 from ..._compiled.jit import Array
+from ..._compiled.vectors import EPS
+from ..._factor.null_vectors import NullVectors, structural_null_vectors
 from ..._factor.plans import Plans
 from ..._factor.triangular.factor import Factor
 from ..._sparse.exact_residuals import Residuals
 from ..._sparse.rows import Rows
+from ..._symbolic.indicators import indicator_sets
+
+_WORTH_READING = 200  # columns, below which null vectors are as cheap to solve for
 
 
 @dataclass(frozen=True)
@@ -53,6 +58,20 @@ class Core:
         """The dependent columns that are not simply empty."""
         dependent = self.dependent
         return dependent[self.T.column_norms[dependent] > 0] if dependent.size else dependent
+
+    @cached_property
+    def null_vectors(self) -> NullVectors | None:
+        """Those that the pattern shows, if they account for every redundant column."""
+        if self.T.n < _WORTH_READING or not self.redundant.size:
+            return None
+        found = structural_null_vectors(self.T, lambda: indicator_sets(self.T))
+        return found if found is not None and found.dimension == self.redundant.size else None
+
+    @property
+    def is_rank_exact(self) -> bool:
+        """Whether the columns left out are known to add nothing."""
+        vectors = self.null_vectors
+        return not self.redundant.size or (vectors is not None and vectors.mismatch <= 2 * EPS)
 
     @cached_property
     def residuals(self) -> Residuals:

@@ -17,7 +17,7 @@ def cholesky_core(T: Rows, options: Options, tries: int = 2) -> Core:
     for strict in (False, True)[:tries]:
         factor = cholesky_factor(T, options.plans, options.rcond, strict=strict)
         core = FactoredCore("cholesky", T, factor, 4 * EPS / factor.sigma**2)
-        if not core.redundant.size or _are_dependent(core, core.redundant, options.rcond):
+        if core.is_rank_exact or _are_dependent(core, core.redundant, options.rcond):
             return core
     raise NumericalError(
         "method='cholesky' cannot solve this problem: forming the normal equations squares the "

@@ -1,0 +1,98 @@
+"""Reduce: what the pattern of A makes easy, each part found in a few passes when it is wanted."""
+
+import math
+from functools import cached_property
+
+import numpy as np
+
+from .._compiled.jit import Array
+from .._compiled.vectors import EPS, reciprocal
+from .._factor.null_vectors import NullVectors, structural_null_vectors
+from .._problem.precision import precision_of
+from .._problem.problem import Problem
+from .._symbolic.indicators import indicator_sets
+from .elimination import Eliminated
+
+_LARGE_SET = 0.3  # the share of the columns whose elimination pays for regrouping the rows
+_FEW_ENTRIES = 50_000  # below which an iteration costs little but its calls
+
+
+class Structure:
+    """Of the weighted A with its damping. What is found is told in `log`."""
+
+    def __init__(self, problem: Problem, log: list[str]) -> None:
+        self._problem, self._log = problem, log
+        is_plain = problem.B is None and problem.storage.has_matrix
+        self._rows = problem.storage.matrix if is_plain else None
+
+    @cached_property
+    def most_steps(self) -> float:
+        """The most iterations to expect, if damping or rows of one entry hold the unknowns."""
+        rows, damp = self._rows, self._problem.damp
+        if rows is None or not (damp or rows.profile.singles >= rows.n / 2):
+            return math.inf
+        held = np.hypot(rows.ridge, damp) * reciprocal(np.hypot(rows.column_norms, damp))
+        # Unit columns have a largest singular value near 1.5, and LSQR takes about 10κ steps.
+        return 15 / max(float(np.quantile(held[:: rows.n // 1000 + 1], 0.2)), 1e-300)
+
+    @cached_property
+    def aspect(self) -> float:
+        """The rows for each column, counting only as many as share the weight of unit columns."""
+        rows = self._problem.storage.matrix
+        if rows.m < rows.n:
+            rows = self._problem.arrangement.wide
+        squares = rows._replace(data=abs(rows.scaled(reciprocal(rows.column_norms)).data) ** 2)
+        weights = squares.dot(np.ones((rows.n, 1)))[:, 0]
+        return rows.n / max(float(np.vdot(weights, weights)), 1e-300)
+
+    @property
+    def is_design(self) -> bool:
+        """Whether most columns are the indicators of two factors."""
+        largest = self._indicators[:2]
+        return len(largest) == 2 and int(np.count_nonzero(largest)) > 0.8 * self._problem.shape[1]
+
+    def scaling(self, norms: Array) -> Array:
+        """Return the factors that precondition these columns best.
+
+        With more ridged columns than other rows, most singular values lie together at the ridge,
+        and unit columns would scatter them. Only columns that outweigh a whole row are scaled.
+        """
+        rows, (m, n), damp = self._rows, self._problem.shape, self._problem.damp
+        m -= 0 if rows is None else rows.profile.singles
+        if not 0 < 1.5 * m < n or self._problem.B is not None:
+            return reciprocal(norms)
+        ridge = np.full(n, damp) if rows is None else np.hypot(rows.ridge, damp)
+        if (count := np.count_nonzero(ridge)) < 1.5 * m:
+            return reciprocal(norms)
+        self._log.append(f"a ridge holds {count:,} unknowns, which outnumber the other rows")
+        with np.errstate(over="ignore", divide="ignore", invalid="ignore"):
+            sizes = np.where(ridge > 0, (norms / ridge) ** 2 - 1, np.inf).clip(0, 1e100)
+        row = float(np.median(sizes)) * n / m
+        for _ in range(8):  # the squared length of a row, once the heavy columns are capped at it
+            row = float(np.minimum(sizes, row).sum()) / m
+        return reciprocal(np.hypot(ridge, norms / math.sqrt(1 + 2 * row)))
+
+    @cached_property
+    def _indicators(self) -> list[Array]:
+        return [] if self._rows is None else indicator_sets(self._rows)
+
+    def eliminated(self) -> Eliminated | None:
+        """Return A without a large set of orthogonal columns, if it has one."""
+        rows, problem = self._rows, self._problem
+        if rows is None or rows.data.size < _FEW_ENTRIES or precision_of(problem.A) > EPS:
+            return None
+        if rows.m - rows.profile.singles < rows.n or not self._indicators:
+            return None
+        if (count := np.count_nonzero(self._indicators[0])) < _LARGE_SET * rows.n:
+            return None
+        self._log.append(f"{count:,} orthogonal columns are eliminated")
+        return Eliminated(rows.damped(problem.damp), self._indicators[0])
+
+    @cached_property
+    def null_vectors(self) -> NullVectors | None:
+        """Those that the pattern shows. They may not span the whole null space."""
+        if self._rows is None or self._problem.damp:
+            return None
+        if (vectors := structural_null_vectors(self._rows, lambda: self._indicators)) is not None:
+            self._log.append(f"the pattern gives {vectors.dimension:,} null vectors")
+        return vectors

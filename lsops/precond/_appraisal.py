@@ -1,0 +1,171 @@
+"""The price of a Cholesky solve, learned by stages and for no more work than is allowed.
+
+Each stage costs more than the last, and can end the matter: the lengths of the rows, their
+envelope, a sample of neighbourhoods, the graph of AᴴA with its levels, and last an ordering.
+"""
+
+import math
+from collections.abc import Generator, Iterator
+from functools import cached_property
+
+import numpy as np
+
+from .._compiled.memory import FactorTooLargeError
+from .._factor.cholesky.dense import suits_dense
+from .._factor.plans import Plans
+from .._operators.gram import scaled_gram
+from .._sparse.rows import Rows
+from .._symbolic.dense_rows import dense_rows
+from .._symbolic.graph import Graph, column_graph
+from .._symbolic.levels import search
+from .._symbolic.neighbourhoods import Neighbourhoods, sample_neighbourhoods
+from .._symbolic.ordering import OrderSearch
+from .._symbolic.tree import Tree, elimination_tree
+from ._costs import Costs, Price
+
+_FORMED_ENTRIES = 4_000_000  # the most of a matrix-free operator that are ever written out
+
+
+class Appraisal:
+    """What it builds is left in `plans`, for the factorization."""
+
+    def __init__(self, costs: Costs, plans: Plans | None = None) -> None:
+        self._costs, self._plans = costs, plans or Plans()
+        self._n = costs.m if costs.problem.is_wide else costs.n
+        self._stages = self._learn()
+        self._bar = self._allowance = 0.0
+        self.price = 0.0  #: what is left to pay, at least
+        self._most = math.inf  # and at most, as far as can be told
+        self.spent = 0.0  #: on analysis
+
+    def is_within(self, bar: float, allowance: float = math.inf) -> bool:
+        """Say whether it surely costs less than `bar`, spending at most `allowance` in all."""
+        self._bar, self._allowance = bar, allowance
+        while self.price < bar <= self._most:
+            if not next(self._stages, False):
+                break
+        return self._most < bar
+
+    @cached_property
+    def neighbourhoods(self) -> Neighbourhoods:
+        return sample_neighbourhoods(self._rows)
+
+    def _learn(self) -> Iterator[bool]:
+        """Yield True on narrowing the price, and False while waiting for more allowance."""
+        costs, n = self._costs, self._n
+        if not costs.has_entries:
+            self.price = self._most = self._by_forming()
+            return
+        if costs.rows is None:
+            yield from self._learn_of_blocks()
+            return
+        rows = self._rows
+        products = Price.PRODUCT * rows.profile.products
+        if suits_dense(rows):
+            cost = min(products, rows.m * n * n * Price.FLOP) + self._numeric(0, n**3 / 3, 0)
+            self.price = self._most = cost if costs.fits(40 * costs.entries) else math.inf
+            return
+        self.price = products + self._numeric(0, 0, 0)
+        yield True
+        if (envelope := self._plans.envelope(rows)) is not None:
+            self.price = self._most = products + self._numeric(
+                envelope.indptr[-1], 10 * envelope.flops, 0
+            )
+            return
+        if (tree := self._plans.knows(rows)) is not None:
+            self.price = self._most = products + self._numeric(tree.nnz, tree.flops, n)
+            return
+        most_edges = min(rows.profile.products, n * n / 2)
+        self._most = products + self._analysed(most_edges, n * n / 2, n**3 / 3)
+        self.price += Price.PIVOT * n
+        yield True
+        edges = min(self.neighbourhoods.edges, most_edges) / 2  # a sample can be far out
+        self.price = products + self._analysed(edges, edges, edges**2 / n)
+        yield True
+        yield from self._pay(products + Price.EDGE * edges)
+        try:
+            budget = math.inf if costs.fits(72.0 * most_edges) else costs.budget
+            graph = column_graph(rows, rows.column_norms, budget)
+        except FactorTooLargeError:
+            self.price = self._most = math.inf
+            return
+        self._plans.adopt(rows, graph, None)
+        if (tree := (yield from self._learn_of_graph(graph))) is not None:
+            self._plans.adopt(rows, graph, tree)
+
+    def _learn_of_blocks(self) -> Iterator[bool]:
+        costs, n = self._costs, self._n
+        products = costs.entries**2 / max(costs.m, 1)
+        if not costs.fits(20 * min(products, n * n)):
+            self.price = math.inf
+            return
+        forming = 2 * costs.iteration + 5 * Price.PRODUCT * products
+        self.price = forming + self._analysed(min(products / 8, n * n / 2), 0, 0)
+        yield True
+        yield from self._pay(forming)
+        graph = Graph.of(scaled_gram(costs.problem.weighted, 0.0, "analysis")[0])
+        yield from self._learn_of_graph(graph)
+
+    def _learn_of_graph(self, graph: Graph) -> Generator[bool, None, Tree | None]:
+        edges, n = graph.indices.size / 2, self._n
+        ordering = Price.ORDERED_EDGE * edges
+        self.price = ordering + self._numeric(edges, edges**2 / n, n)
+        yield True
+        # In a mesh, a level is about as large as the separators are. Elsewhere it says little.
+        if (widest := search(graph).widest) < n / 10:
+            flops = Price.MESH_FLOPS * widest**3
+            likely = ordering + self._numeric(edges + n * math.sqrt(widest) + widest**2, flops, n)
+            self._most = min(self._most, likely)
+            self.price = max(self.price, Price.FLOP * flops / 10)
+            yield True
+        order_search, before = OrderSearch(graph), self.spent
+        while True:
+            work = (self._allowance - before) / Price.VISIT
+            order = order_search.within(work, self._bar / Price.FLOP)
+            self.spent = before + Price.VISIT * order_search.work
+            if order is not None:
+                break
+            self.price = max(self.price, Price.FLOP * order_search.flops)
+            yield False
+        tree = elimination_tree(graph, order)
+        self.price = self._most = self._numeric(tree.nnz, tree.flops, n / 2)
+        return tree
+
+    def _pay(self, cost: float) -> Iterator[bool]:
+        while self.spent + cost > self._allowance:
+            yield False
+        self.spent += cost
+
+    def _analysed(self, edges: float, size: float, flops: float) -> float:
+        return (Price.EDGE + Price.ORDERED_EDGE) * edges + self._numeric(size, flops, self._n)
+
+    def _numeric(self, size: float, flops: float, pivots: float) -> float:
+        """Return the cost of a factor with so many entries, and of a refined solve with it."""
+        costs = self._costs
+        if not costs.fits(12 * size + (0 if costs.rows is None else 50 * costs.entries)):
+            return math.inf
+        return (
+            Price.REFINEMENT * costs.iteration
+            + Price.PIVOT * pivots
+            + Price.FILL * size
+            + Price.FLOP * flops
+        )
+
+    def _by_forming(self) -> float:
+        costs = self._costs
+        if (
+            (size := costs.m * costs.n) > _FORMED_ENTRIES
+            or costs.problem.storage.is_dear
+            or not costs.fits(80 * size)
+        ):
+            return math.inf
+        return min(costs.m, costs.n) * costs.iteration / 2 + size * (50 + self._n * Price.FLOP)
+
+    @cached_property
+    def _rows(self) -> Rows:
+        """The rows that a factorization would take."""
+        arranged = self._costs.problem.arrangement
+        rows = arranged.wide if arranged.is_wide else arranged.tall[0]
+        rows = rows.slice(0, rows.m - arranged.B.m) if arranged.B.m else rows
+        held = dense_rows(rows)
+        return rows.selected(np.flatnonzero(~held)) if held.any() else rows
