@@ -60,11 +60,9 @@ def _short_norm(x: Array) -> float | None:
 
 def column_norms(X: Array) -> Array:
     """Return the 2-norm of each column, free of overflow and underflow."""
-    if X.size <= _FEW and X.dtype.char in "dD":
-        sizes = (
-            [_short_norm(X)] if X.shape[1] == 1 else [_short_norm(x) for x in X.T[:_FEW_COLUMNS]]
-        )
-        if len(sizes) == X.shape[1] and None not in sizes:
+    if X.size <= _FEW and X.shape[1] <= _FEW_COLUMNS and X.dtype.char in "dD":
+        sizes = [_short_norm(X)] if X.shape[1] == 1 else [_short_norm(x) for x in X.T]
+        if None not in sizes:
             return np.array(sizes)
     flat, norms = plain(X).ravel(), np.zeros(X.shape[1])
     if not _dots(flat, flat, norms, True):
@@ -122,9 +120,9 @@ def _invert(norms: Array) -> None:
 
 
 def noise(n: int, k: int, dtype: Any) -> Array:
-    """Return an n×k block of normal deviates, the same each time."""
+    """Return an n×k block of deviates with unit variance, the same each time."""
     size = n * k
-    values = (
-        _NOISE[:size] if size <= _NOISE.size else np.random.default_rng(0).standard_normal(size)
-    )
-    return values.reshape(n, k).astype(dtype)
+    if size <= _NOISE.size:
+        return _NOISE[:size].reshape(n, k).astype(dtype)
+    # Uniform ones are several times as quick to draw, and their sums are as good as normal.
+    return np.random.default_rng(0).uniform(-(3**0.5), 3**0.5, (n, k)).astype(dtype, copy=False)

@@ -156,9 +156,10 @@ class Factorization:
     def _apply(self, solve: Callable[[Array], Any], Y: Array) -> list[Array]:
         """Run a solve on columns of unit size and the factor's dtype, and undo both."""
         scaled, units = _normalized(Y, self.solves.core.T.data.dtype)
-        with np.errstate(over="ignore", invalid="ignore"):
+        with np.errstate(all="ignore"):
             solved = solve(scaled)
-            results = [Z / units for Z in (solved if isinstance(solved, tuple) else [solved])]
+            results = solved if isinstance(solved, tuple) else [solved]
+            results = results if units is None else [Z / units for Z in results]
         if not np.isfinite(results[-1]).all():
             raise NumericalError("the solution is too large for double precision; rescale A or b")
         return [plain(Z).view(Y.dtype) for Z in results]
@@ -210,9 +211,12 @@ class Factorization:
         return X * unit * unit
 
 
-def _normalized(Y: Array, dtype: np.dtype[Any]) -> tuple[Array, Array]:
+def _normalized(Y: Array, dtype: np.dtype[Any]) -> tuple[Array, Array | None]:
+    """Return Y as the factor takes it, and the factors on its columns if it needed any."""
     parts = Y.view(np.float64) if dtype.kind != "c" and Y.dtype.kind == "c" else Y
     sizes = column_norms(parts)
+    if all(1e-20 < size < 1e20 for size in sizes.tolist()):
+        return plain(parts), None
     if not math.isfinite(sum(sizes.tolist())):
         checks.require_finite(Y[:, 0] if Y.shape[1] == 1 else Y, "b")
     units = unit_scale(sizes)

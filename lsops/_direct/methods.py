@@ -7,14 +7,14 @@ import numpy as np
 
 from .._compiled import blas, scratch
 from .._compiled.jit import Array
-from .._compiled.vectors import EPS, noise, norm, reciprocal
+from .._compiled.vectors import noise, norm, reciprocal
 from .._errors import NumericalError
 from .._factor.cholesky.dense import dense_cholesky, suits_dense
 from .._sparse.rows import Rows
 from .._symbolic.dense_rows import dense_rows
 from .cores.augmented import Augmented
-from .cores.base import Core, FactoredCore, Options
-from .cores.cholesky import cholesky_core
+from .cores.base import Core, Options
+from .cores.cholesky import CholeskyCore, cholesky_core
 from .cores.constrained import Constrained
 from .cores.lu import PetersWilkinson
 from .cores.qr import qr_core
@@ -68,7 +68,7 @@ def _auto(T: Rows, options: Options) -> Core:
         if suits_dense(T) and isinstance(options.plans.ordering, str) and not scratch.takes_all():
             factor = dense_cholesky(T)
             if factor is not None and factor.sigma > max(_CLEARLY_REGULAR, 30 * options.rcond):
-                return FactoredCore("cholesky", T, factor, 4 * EPS / factor.sigma**2)
+                return CholeskyCore(T, factor)
         elif (core := cholesky_core(T, options, tries=1)).contraction < _RELIABLE:
             return core
     return qr_core(T, options)

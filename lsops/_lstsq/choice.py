@@ -8,7 +8,7 @@ from ..precond._costs import Costs, Price
 from .structure import Structure
 
 DIRECT = "direct"
-_ENDLESS = 1e7  # iterations
+_SLOW, _ENDLESS = 55, 1e7  # iterations
 
 
 class Choice:
@@ -27,50 +27,48 @@ class Choice:
 
     def first(self) -> str | None:
         """Name a route to take at once, or None to let a cheap iteration show what it needs."""
-        costs = self._costs
+        costs, structure, direct = self._costs, self._structure, self._direct
         if costs.problem.storage.is_dear:
             return None
         steps = _random_steps(max(costs.m, costs.n) / min(costs.m, costs.n))
         if self._is_direct(max(steps * self._step, Price.TRIFLE / 2), 0.0):
             return DIRECT
-        if costs.rows is None or self._direct.price > Price.MESH_STEPS * self._step:
+        if costs.rows is None:
             return None
-        ridged = self._structure.most_steps
-        if self._direct.neighbourhoods.is_local:
-            return self.better_than(min(Price.MESH_STEPS * (1 + costs.is_graph), ridged))
-        if self._direct.price > 2 * Price.TRIFLE:
+        if (
+            direct.price < 2 * Price.TRIFLE
+            and structure.most_steps > _random_steps(structure.aspect) > _SLOW
+        ):
+            # The set-up of an iteration would be a large part of so small a solve.
+            return DIRECT if self._is_direct(6 * Price.TRIFLE, 3 * Price.TRIFLE) else None
+        if (
+            direct.price > Price.MOST_EXPECTED / 8 * self._step
+            or not direct.neighbourhoods.is_local
+        ):
             return None
-        steps = min(_random_steps(self._structure.aspect), ridged)
-        is_doubtful = steps >= Price.MESH_STEPS / 2
-        bar = max(steps * self._step, 5 * Price.TRIFLE * is_doubtful)
-        return (
-            DIRECT
-            if self._is_direct(bar, max(Price.REGRET * bar, 2 * Price.TRIFLE * is_doubtful))
-            else None
-        )
+        steps = max(Price.LOCAL_STEPS * steps, min(structure.least_steps, Price.MOST_EXPECTED))
+        return self.better_than(min(steps, structure.most_steps))
 
     def better_than(self, steps: float = _ENDLESS, done: int = 0, stored: int = 0) -> str | None:
         """Name the route that would beat so many more steps with `stored` values in M."""
-        step = self._step + Price.SOLVED_ENTRY * stored
-        prices = {}
+        costs, step = self._costs, self._step + Price.SOLVED_ENTRY * stored
+        bar, route = steps * step, None
         if self._may_precondition:
-            is_design = (
-                steps > 4 * Price.SAMPLED_STEPS
-                and not self._costs.is_graph
-                and self._structure.is_design
-            )
-            prices = self._costs.preconditioned(steps, is_design=is_design)
-        offers = [(price, name) for name, price in prices.items() if name not in self.spent]
-        bar, route = min([(steps * step, ""), *offers])
+            costs.is_design = done > 0 and steps > _SLOW and self._structure.is_design
+            for name, price in costs.preconditioned(steps, bar).items():
+                if price < bar and name not in self.spent:
+                    bar, route = price, name
         allowance = math.inf if steps == _ENDLESS else Price.REGRET * (done * step + bar)
-        return DIRECT if self._is_direct(bar, allowance) else route or None
+        if route == "approx_chol":  # it is as good as a factor that only an ordering could find
+            return DIRECT if self._is_direct(bar, allowance, may_order=False) else route
+        return DIRECT if self._is_direct(bar, allowance) else route
 
     def is_direct_within(self, steps: float) -> bool:
         """Say whether a factorization costs less than so many steps, whatever that takes."""
         return self._is_direct(steps * self._step, math.inf)
 
-    def _is_direct(self, bar: float, allowance: float) -> bool:
-        return DIRECT not in self.spent and self._direct.is_within(bar, allowance)
+    def _is_direct(self, bar: float, allowance: float, *, may_order: bool = True) -> bool:
+        return DIRECT not in self.spent and self._direct.is_within(bar, allowance, may_order)
 
 
 def _random_steps(aspect: float) -> float:

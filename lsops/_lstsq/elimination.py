@@ -4,8 +4,12 @@ With Q for those columns at unit length, and C for the others, what is left is `
 Once the rows are grouped by their column of Q, a product with that takes a single pass over C.
 """
 
+import itertools
+from functools import partial
+
 import numpy as np
 
+from .._compiled import threads
 from .._compiled.jit import Array, kernel
 from .._compiled.lanes import bind, load, real_dot, store, zero
 from .._compiled.loops import prefetch, span
@@ -36,9 +40,10 @@ class Eliminated(Operator):
         )
         self._order, units = np.empty(A.m, np.uint32), np.zeros(A.m, self.dtype)
         self._work = places + starts
-        _gather_groups(
-            A, groups, keys, self._scale, starts.copy(), places, self._order, units, self._C
-        )
+        self._C.indptr[-1], shared = size, (A, groups, keys, self._scale, starts.copy(), places)
+        filled = self._order, units, self._C
+        cuts = itertools.pairwise(self._cuts(len(shares(A.csr, 1))))
+        threads.run([partial(_gather_groups, *shared, *filled, *ends) for ends in cuts])
         self._Q = Rows(starts, np.arange(A.m, dtype=np.uint32), units, A.m)  # transposed
         self._size = norm(A.column_norms)
 
@@ -72,13 +77,14 @@ class Eliminated(Operator):
     def backward(self, Y: Array) -> Array:
         return residual_sweep(self, np.zeros((self.shape[1], Y.shape[1]), Y.dtype), Y.copy(), 0.0)
 
+    def _cuts(self, count: int) -> list[int]:
+        """Return the groups at which so many equal shares of the work start, and their number."""
+        inner = self._work.searchsorted(self._work[-1] * np.arange(1, count) // count)
+        return [0, *inner.tolist(), self._work.size - 1]
+
     def sweep(self, V: Array, U: Array, Z: Array, control: Array) -> Sweep:
         count, starts = len(shares(self._C.csr, effort_of(V), self.shape[1])), self._Q.indptr
-        cuts = [
-            0,
-            *self._work.searchsorted(self._work[-1] * np.arange(1, count) // count),
-            starts.size,
-        ]
+        cuts = self._cuts(count)
 
         def share(k: int, Z: Array, squares: Array) -> Sweep:
             shared = starts[cuts[k] : cuts[k + 1] + 1], self._Q.data, *self._C.csr
@@ -114,12 +120,21 @@ def _gather_groups(
     order: Array,
     units: Array,
     C: Rows,
+    first: int,
+    stop: int,
 ) -> None:
-    last, C.indptr[keys.size] = np.uint32(starts.size - 2), C.data.size
-    for i, key in enumerate(keys):
-        if i + 8 < keys.size:
-            prefetch(C.data, places[keys[i + 8]])
-            prefetch(C.indices, places[keys[i + 8]])
+    """Copy the rows of the groups from `first` to `stop`."""
+    last = np.uint32(starts.size - 2)
+    for i in range(keys.size):
+        key, later = keys[i], keys[min(i + 16, keys.size - 1)]
+        if first <= later < stop:
+            prefetch(C.data, places[later])
+            prefetch(C.indices, places[later])
+            prefetch(C.indptr, starts[later])
+            prefetch(units, starts[later])
+            prefetch(order, starts[later])
+        if not first <= key < stop:
+            continue
         row, q = np.uint64(starts[key]), np.uint64(places[key])
         order[row], C.indptr[row] = i, q
         for p in span(A.indptr[i], A.indptr[i + 1]):

@@ -5,15 +5,19 @@ from functools import cached_property
 
 import numpy as np
 
-from .._compiled.jit import Array
-from .._compiled.vectors import EPS, reciprocal
+from .._compiled.jit import Array, kernel
+from .._compiled.lanes import real_dot
+from .._compiled.loops import span
+from .._compiled.vectors import EPS, norm, reciprocal
 from .._factor.null_vectors import NullVectors, structural_null_vectors
 from .._problem.precision import precision_of
 from .._problem.problem import Problem
+from .._sparse.rows import Rows
 from .._symbolic.indicators import indicator_sets
 from .elimination import Eliminated
 
 _LARGE_SET = 0.3  # the share of the columns whose elimination pays for regrouping the rows
+_SAMPLED_ROWS = 2003
 _FEW_ENTRIES = 50_000  # below which an iteration costs little but its calls
 
 
@@ -36,14 +40,27 @@ class Structure:
         return 15 / max(float(np.quantile(held[:: rows.n // 1000 + 1], 0.2)), 1e-300)
 
     @cached_property
+    def least_steps(self) -> float:
+        """The fewest, judging by what A leaves of a constant, as differences leave nothing."""
+        rows, damp = self._problem.storage.matrix, self._problem.damp
+        sample = rows.selected(
+            np.linspace(0, rows.m - 1, min(rows.m, _SAMPLED_ROWS)).astype(np.intp)
+        )
+        ridge = damp * math.sqrt(rows.n * sample.m / rows.m)
+        left = math.hypot(norm(sample.dot(np.ones((rows.n, 1), rows.data.dtype))), ridge)
+        return (
+            15
+            * math.hypot(norm(sample.data), ridge)
+            / max(left, 1e-100 * norm(sample.data), 1e-300)
+        )
+
+    @cached_property
     def aspect(self) -> float:
         """The rows for each column, counting only as many as share the weight of unit columns."""
         rows = self._problem.storage.matrix
         if rows.m < rows.n:
             rows = self._problem.arrangement.wide
-        squares = rows._replace(data=abs(rows.scaled(reciprocal(rows.column_norms)).data) ** 2)
-        weights = squares.dot(np.ones((rows.n, 1)))[:, 0]
-        return rows.n / max(float(np.vdot(weights, weights)), 1e-300)
+        return rows.n / max(_concentration(rows, reciprocal(rows.column_norms)), 1e-300)
 
     @property
     def is_design(self) -> bool:
@@ -96,3 +113,16 @@ class Structure:
         if (vectors := structural_null_vectors(self._rows, lambda: self._indicators)) is not None:
             self._log.append(f"the pattern gives {vectors.dimension:,} null vectors")
         return vectors
+
+
+@kernel
+def _concentration(A: Rows, scale: Array) -> float:
+    """Return the sum of the fourth powers of the scaled rows' norms."""
+    total = 0.0
+    for i in range(A.indptr.size - 1):
+        squares = 0.0
+        for p in span(A.indptr[i], A.indptr[i + 1]):
+            entry = scale[A.indices[p]] * A.data[p]
+            squares += real_dot(entry, entry)
+        total += squares * squares
+    return total

@@ -48,15 +48,27 @@ def effort_of(X: Array) -> int:
     return min((X.shape[1] + 1) // 2, 4)
 
 
+def _is_slight(A: Csr, X: Array) -> bool:
+    """Say whether a product is so quick that sharing it out would be much of its cost."""
+    return X.shape[1] == 1 and A[1].size < _ENTRIES_PER_THREAD
+
+
 def product(A: Csr, X: Array) -> Array:
     """Return ``A @ X`` for a C-ordered block that can hold the result."""
     Y = np.empty((A[0].size - 1, X.shape[1]), X.dtype)
-    threads.run([bind(gather, part, X, Y[rows]) for rows, part in shares(A, effort_of(X))])
+    if _is_slight(A, X):
+        gather(*A, X[:, 0], Y[:, 0])
+    else:
+        threads.run([bind(gather, part, X, Y[rows]) for rows, part in shares(A, effort_of(X))])
     return Y
 
 
 def adjoint_product(A: Csr, n: int, Y: Array) -> Array:
     """Return ``Aᴴ @ Y`` likewise, where A has n columns."""
+    if _is_slight(A, Y):
+        X = np.zeros((n, 1), Y.dtype)
+        scatter(*A, Y[:, 0], X[:, 0])
+        return X
     tasks, sums = [], []
     for rows, part in shares(A, effort_of(Y), n):
         sums.append(np.zeros((n, Y.shape[1]), Y.dtype))

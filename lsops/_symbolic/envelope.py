@@ -29,7 +29,7 @@ class Envelope(NamedTuple):
 def narrow_envelope(A: Rows) -> Envelope | None:
     """Return the envelope, if factoring within it is cheaper than an analysis. Rows are sorted."""
     allowed = _PER_COLUMN * A.n + _PER_PRODUCT * A.profile.products + _AT_LEAST
-    if not A.n or _widest_sampled(A) ** 3 / 3 > allowed:
+    if not A.n or widest_sampled(A) ** 3 / 3 > allowed:
         return None
     indptr, sizes = np.zeros(A.n + 1, np.int64), np.empty(A.n, np.uint32)
     flops, blocks = _measure(A, indptr, sizes)
@@ -39,7 +39,8 @@ def narrow_envelope(A: Rows) -> Envelope | None:
 
 
 @kernel
-def _widest_sampled(A: Rows) -> int:
+def widest_sampled(A: Rows) -> int:
+    """Return the largest distance from the first column of a row to its last, in a sample."""
     widest, m = 0, A.indptr.size - 1
     for i in range(0, m, m // _SAMPLED_ROWS + 1):
         if A.indptr[i] < A.indptr[i + 1]:

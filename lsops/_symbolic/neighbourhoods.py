@@ -10,6 +10,7 @@ from .._compiled.jit import Array, kernel
 from .._compiled.loops import span
 from .._sparse.products import shares
 from .._sparse.rows import Rows
+from .envelope import widest_sampled
 
 _SEEDS = 15  # a bit of a small integer for each
 _RADIUS = 4
@@ -25,6 +26,8 @@ class Neighbourhoods(NamedTuple):
 
 def sample_neighbourhoods(A: Rows) -> Neighbourhoods:
     """Grow a ball around each of some columns, by a step in each pass."""
+    if (width := widest_sampled(A)) < _LOCAL * A.n:  # the given order shows it
+        return Neighbourhoods(min(A.profile.products / 4, width * A.n), True)
     seeds = np.linspace(0, A.n - 1, 2 * _SEEDS + 1).astype(np.intp)[1::2]
     reached, sizes = np.zeros(A.n, np.uint16), np.zeros(16, np.int64)
     np.bitwise_or.at(reached, seeds, 1 << np.arange(_SEEDS, dtype=np.uint16))

@@ -24,6 +24,7 @@ from .._symbolic.tree import Tree, elimination_tree
 from ._costs import Costs, Price
 
 _FORMED_ENTRIES = 4_000_000  # the most of a matrix-free operator that are ever written out
+_EVER_FULL = 4500  # columns from which a full factor is not worth a thought
 
 
 class Appraisal:
@@ -33,14 +34,18 @@ class Appraisal:
         self._costs, self._plans = costs, plans or Plans()
         self._n = costs.m if costs.problem.is_wide else costs.n
         self._stages = self._learn()
-        self._bar = self._allowance = 0.0
+        self._bar, self._allowance, self._may_order = 0.0, 0.0, True
         self.price = 0.0  #: what is left to pay, at least
         self._most = math.inf  # and at most, as far as can be told
         self.spent = 0.0  #: on analysis
 
-    def is_within(self, bar: float, allowance: float = math.inf) -> bool:
+    def is_within(self, bar: float, allowance: float = math.inf, may_order: bool = True) -> bool:
         """Say whether it surely costs less than `bar`, spending at most `allowance` in all."""
-        self._bar, self._allowance = bar, allowance
+        self._bar, self._allowance, self._may_order = (
+            bar,
+            allowance,
+            may_order or allowance == math.inf,
+        )
         while self.price < bar <= self._most:
             if not next(self._stages, False):
                 break
@@ -76,12 +81,15 @@ class Appraisal:
             self.price = self._most = products + self._numeric(tree.nnz, tree.flops, n)
             return
         most_edges = min(rows.profile.products, n * n / 2)
-        self._most = products + self._analysed(most_edges, n * n / 2, n**3 / 3)
+        if n < _EVER_FULL:
+            self._most = products + self._analysed(most_edges, n * n / 2, n**3 / 3)
         self.price += Price.PIVOT * n
         yield True
-        edges = min(self.neighbourhoods.edges, most_edges) / 2  # a sample can be far out
-        self.price = products + self._analysed(edges, edges, edges**2 / n)
-        yield True
+        edges = most_edges / 4  # terms often fall together
+        if Price.EDGE * most_edges > Price.TRIFLE:
+            edges = min(self.neighbourhoods.edges, most_edges) / 2  # a sample can be far out
+            self.price = products + self._analysed(edges, edges, edges**2 / n)
+            yield True
         yield from self._pay(products + Price.EDGE * edges)
         try:
             budget = math.inf if costs.fits(72.0 * most_edges) else costs.budget
@@ -112,12 +120,14 @@ class Appraisal:
         self.price = ordering + self._numeric(edges, edges**2 / n, n)
         yield True
         # In a mesh, a level is about as large as the separators are. Elsewhere it says little.
-        if (widest := search(graph).widest) < n / 10:
+        if ordering > Price.TRIFLE and (widest := search(graph).widest) < n / 10:
             flops = Price.MESH_FLOPS * widest**3
             likely = ordering + self._numeric(edges + n * math.sqrt(widest) + widest**2, flops, n)
             self._most = min(self._most, likely)
             self.price = max(self.price, Price.FLOP * flops / 10)
             yield True
+        while not self._may_order:
+            yield False
         order_search, before = OrderSearch(graph), self.spent
         while True:
             work = (self._allowance - before) / Price.VISIT

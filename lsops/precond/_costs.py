@@ -1,5 +1,7 @@
 """The price of each way to solve a problem, from its structure alone. No clock is ever read."""
 
+import math
+from collections.abc import Iterator
 from functools import cached_property
 
 from .._operators.base import Operator
@@ -21,7 +23,7 @@ class Price:
     FILL = 14.0  #: an entry of a factor, which is written once and read six times
     FLOP = 1 / 35  #: in BLAS 3
     SAMPLED_EDGE = 150.0  #: a row in the set-up of `approx_chol`, which misses the cache
-    DROPPED_TERM = 35.0  #: a term of AᴴA in the set-up of `ichol`
+    DROPPED_TERM = 70.0  #: a term of AᴴA in the set-up of `ichol`
     KEPT_ENTRY = 300.0  #: an entry of that factor, likewise
     SOLVED_ENTRY = 4.0  #: an entry of a preconditioner, in each iteration
     TRIFLE = 4e6  #: so little that the accuracy of a factorization is worth more than a saving
@@ -30,7 +32,8 @@ class Price:
     SAMPLED_STEPS = 25  #: iterations with `approx_chol` or `amg`, whatever the size
     SKETCHED_STEPS = 45  #: iterations with `sketch`
     INCOMPLETE_GAIN = 4  #: times fewer iterations with `ichol`
-    MESH_STEPS = 120  #: iterations to expect at least, where each reaches only a neighbourhood
+    LOCAL_STEPS = 2.5  #: times those of a random matrix, where each reaches only a neighbourhood
+    MOST_EXPECTED = 1000  #: iterations that are ever counted on before any has been taken
     MESH_FLOPS = 5  #: of a factor, for the cube of a mesh's widest level
     UNSEEN_ENTRIES = 20  #: in each row and column of a matrix-free operator
     REGRET = 0.12  #: the share of the work ahead that an analysis may waste
@@ -55,6 +58,7 @@ class Costs:
         self.has_entries = known is not None
         self.entries = Price.UNSEEN_ENTRIES * (self.m + self.n) if known is None else known
         entry = Price.STREAMED_ENTRY if storage.is_dear else Price.ENTRY
+        self.is_design = False  #: set by whoever finds two large factors among the columns
         #: One iteration with diagonal scaling.
         self.iteration = (
             Price.CALLS + entry * self.entries + Price.ROW * self.m + Price.COLUMN * self.n
@@ -66,7 +70,7 @@ class Costs:
         return self.problem.storage.team.capacity() / 2 if self._budget is None else self._budget
 
     def fits(self, size: float) -> bool:
-        is_small = self._budget is None and size < 2**25  # which spares asking the system
+        is_small = self._budget is None and size < 2**27  # which spares asking the system
         return is_small or size <= self.budget
 
     @cached_property
@@ -77,33 +81,33 @@ class Costs:
         profile = self.rows.profile
         return profile.pairs > 0.99 * (self.m - profile.singles)
 
-    def preconditioned(self, steps: float, *, is_design: bool = False) -> dict[str, float]:
-        """Return the cost with each preconditioner that applies, if scaling alone needs `steps`."""
-        m, n, entries, costs = self.m, self.n, self.entries, {}
+    def preconditioned(self, steps: float, below: float = math.inf) -> dict[str, float]:
+        """Return the cost of each preconditioner that applies, if scaling alone needs `steps`."""
+        offers = self._offers(steps)
+        return {name: cost for name, cost, size in offers if cost < below and self.fits(size)}
+
+    def _offers(self, steps: float) -> Iterator[tuple[str, float, float]]:
+        """Yield names, with the cost of set-up and solve, and the bytes."""
+        m, n, entries, rows = self.m, self.n, self.entries, self.rows
 
         def solve(steps: float, stored: float) -> float:
             return steps * (self.iteration + Price.SOLVED_ENTRY * stored)
 
-        if m > 4 * n and self.fits(100.0 * n * n):
-            forming = 30.0 * entries if self.has_entries else n * self.iteration / 2
-            costs["sketch"] = (
-                forming + 12.0 * n**3 * Price.FLOP + solve(Price.SKETCHED_STEPS, n * n / 2)
-            )
+        if m > 4 * n:
+            setup = 30.0 * entries if self.has_entries else n * self.iteration / 2
+            setup += 12.0 * n**3 * Price.FLOP
+            yield "sketch", setup + solve(Price.SKETCHED_STEPS, n * n / 2), 100.0 * n * n
         if not self.has_entries:
-            return costs
-        products = entries**2 / max(2 * m, 1) if self.rows is None else self.rows.profile.products
+            return
+        products = entries**2 / max(2 * m, 1) if rows is None else rows.profile.products
         edges = min(products, n * n / 2)
-        if self.rows is None and self.is_graph and self.fits(200 * edges):
-            costs["amg"] = (
-                Price.TRIFLE + Price.KEPT_ENTRY * edges + solve(Price.SAMPLED_STEPS, 5 * edges)
-            )
-        if self.rows is not None and (self.is_graph or is_design) and self.fits(70 * m + 100 * n):
-            stored = min(2 * m, n * n / 2) + 3 * n
-            costs["approx_chol"] = Price.SAMPLED_EDGE * (m + n) + solve(
-                Price.SAMPLED_STEPS * (1 + is_design), stored
-            )
+        if rows is None and self.is_graph:
+            setup = Price.TRIFLE + Price.KEPT_ENTRY * edges
+            yield "amg", setup + solve(Price.SAMPLED_STEPS, 5 * edges), 200 * edges
+        if rows is not None and (self.is_graph or self.is_design):
+            cost = solve(Price.SAMPLED_STEPS * (2 - self.is_graph), min(2 * m, n * n / 2) + 3 * n)
+            yield "approx_chol", Price.SAMPLED_EDGE * (m + n) + cost, 70 * m + 100 * n
         size = min(edges, 100.0 * n) + 10 * n
-        if self.fits(40 * size + (40 * edges if self.rows is None else 50 * entries)):
-            setup = 100 * entries + Price.DROPPED_TERM * 2 * products + Price.KEPT_ENTRY * size
-            costs["ichol"] = setup + solve(steps / Price.INCOMPLETE_GAIN, size)
-        return costs
+        setup = 100 * entries + Price.DROPPED_TERM * products + Price.KEPT_ENTRY * size
+        gram = 40 * edges if rows is None else 50 * entries
+        yield "ichol", setup + solve(steps / Price.INCOMPLETE_GAIN, size), 40 * size + gram

@@ -3,20 +3,50 @@
 import numpy as np
 
 from ..._compiled.jit import Array
-from ..._compiled.vectors import EPS, noise, norm
+from ..._compiled.vectors import EPS, column_norms, noise, norm
 from ..._errors import NumericalError
 from ..._factor.cholesky.factorize import cholesky_factor
+from ..._factor.triangular.factor import Factor
 from ..._sparse.balance import balance, has_wide_range
 from ..._sparse.rows import Rows
 from ..refinement import null_vectors
 from .base import Core, FactoredCore, Options
+
+_QUICK, _MOST_CORRECTIONS = 1e-5, 3  # a contraction, and the steps that it needs at most
+_UNMOVED = 1e-13  # the share of a residual that is not worth a pass over T
+
+
+class CholeskyCore(FactoredCore):
+    """A factor of TᴴT, which solves with the square of T's condition number in its error."""
+
+    def __init__(self, T: Rows, factor: Factor) -> None:
+        super().__init__("cholesky", T, factor, 4 * EPS / factor.sigma**2)
+
+    def shortcut(self, F: Array) -> tuple[Array, Array] | None:
+        """Correct x alone, by gradients in extra precision, which takes half the passes over T."""
+        if self.contraction > _QUICK:
+            return None
+        factor, units = self.factor, self.scale[:, None]
+        X = factor.solve(self.root(self.T.adjoint_dot(F)))
+        for _ in range(_MOST_CORRECTIONS):
+            R, gradient = self.residuals.gradient(F, X)
+            root = self.root(gradient)
+            moved, step = norm(root), factor.solve(root)
+            X += step
+            changes = (column_norms(step / units) / column_norms(X / units)).tolist()
+            changes += (column_norms(step) / column_norms(X)).tolist()
+            if all(change * max(change, self.contraction) <= EPS for change in changes):
+                if not (self.is_rank_exact and moved <= _UNMOVED * column_norms(R).min()):
+                    R -= self.T.dot(step)
+                return R, X
+        return None
 
 
 def cholesky_core(T: Rows, options: Options, tries: int = 2) -> Core:
     """Factor TᴴT, and make sure that each column it drops is dependent in T itself."""
     for strict in (False, True)[:tries]:
         factor = cholesky_factor(T, options.plans, options.rcond, strict=strict)
-        core = FactoredCore("cholesky", T, factor, 4 * EPS / factor.sigma**2)
+        core = CholeskyCore(T, factor)
         if core.is_rank_exact or _are_dependent(core, core.redundant, options.rcond):
             return core
     raise NumericalError(
