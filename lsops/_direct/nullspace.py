@@ -4,15 +4,20 @@ from functools import cached_property
 
 import numpy as np
 import scipy.linalg
+import scipy.sparse as sp
+from scipy.sparse.csgraph import connected_components
 
 from .._compiled.jit import Array, plain
 from .._errors import NumericalError
+from .._factor.null_vectors import NullVectors, disjoint_columns, side_by_side
 from .._krylov.lsqr import lsqr
 from .._operators.base import Operator
+from .._sparse.rows import Rows
 from .cores.base import Core
 from .refinement import ALL, null_vectors, refine
 
 _DENSE_ENTRIES, _DENSE_WORK, _BATCH = 50_000_000, 2e10, 64
+_FEW_COLUMNS, _SPARSE_WORK = 200, 2e8
 
 
 class NullSpace:
@@ -36,20 +41,52 @@ class NullSpace:
         rows = np.argsort(-abs(self.basis).max(axis=1, initial=0), kind="stable")
         return rows, *scipy.linalg.qr(self.basis[rows], mode="economic", pivoting=True)
 
+    @cached_property
+    def _sparse(self) -> NullVectors | None:
+        """A sparse basis: from the pattern, or by solves that unconnected parts of T share."""
+        core, columns = self._core, self._columns
+        if core.null_vectors is not None or core.T.n < _FEW_COLUMNS:
+            return core.null_vectors
+        labels = _components(core.T) if columns.size > 8 else np.zeros(core.T.n, np.int32)
+        order = np.argsort(labels[columns], kind="stable")
+        columns, owners = columns[order], labels[columns[order]]
+        turns = np.arange(columns.size) - owners.searchsorted(owners)  # within each part
+        if core.T.n * (count := turns.max() + 1) > _DENSE_ENTRIES:
+            return None
+        parts = []
+        for first in range(0, count, _BATCH):
+            taken = (turns >= first) & (turns < first + _BATCH)
+            N = self._solved(columns[taken], turns[taken] - first, labels)
+            parts += [disjoint_columns(labels, vector) for vector in N.T]
+        N = side_by_side(parts)
+        if N.profile.products > _SPARSE_WORK:
+            return None
+        vectors = NullVectors(N)
+        return vectors if vectors.dimension == columns.size and vectors.is_sound else None
+
     def vectors(self) -> Array:
         """Return the null vectors of the columns that are not empty."""
-        core, scale = self._core, self._core.scale[:, None]
+        core, whole = self._core, np.zeros(self._core.T.n, np.int32)
         basis = np.empty((core.T.n, self._columns.size), core.T.data.dtype)
         for first in range(0, self._columns.size, _BATCH):
             columns = self._columns[first : first + _BATCH]
-            N = null_vectors(core, np.diag(core.scale[columns]).astype(basis.dtype), columns)
-            # Rounding in a tiny column would otherwise pass for a large part of the vector.
-            sizes = abs(N) / scale
-            noise = sizes <= min(self._rcond, 1e-14) * sizes.max(axis=0)
-            noise[columns] = False
-            N[noise] = 0
+            N = self._solved(columns, np.arange(columns.size), whole)
             basis[:, first : first + _BATCH] = N / abs(N).max(axis=0)
         return basis
+
+    def _solved(self, columns: Array, places: Array, labels: Array) -> Array:
+        """Return a block with the null vector of each of these columns in its place."""
+        core = self._core
+        weights = np.zeros((columns.size, places.max() + 1), core.T.data.dtype)
+        weights[np.arange(columns.size), places] = core.scale[columns]
+        N = null_vectors(core, weights, columns)
+        # Rounding in a tiny column would otherwise pass for a large part of the vector.
+        sizes = abs(N) / core.scale[:, None]
+        largest = sizes.max(axis=0) if not labels.any() else 1.0
+        noise = sizes <= min(self._rcond, 1e-14) * largest
+        noise[columns] = False
+        N[noise] = 0
+        return N
 
     def project(self, X: Array) -> Array:
         """Return X without its part in the null space."""
@@ -57,7 +94,7 @@ class NullSpace:
         X[self._empty] = 0
         if self._columns.size == 0:
             return X
-        if (sparse := self._core.null_vectors) is not None:
+        if (sparse := self._sparse) is not None:
             X -= sparse.part(X)
             return X
         if self.basis is None:
@@ -78,6 +115,13 @@ class NullSpace:
                 "pass min_norm=False or set damp"
             )
         return X - basis.forward(plain(result.x.reshape(-1, X.shape[1])))
+
+
+def _components(T: Rows) -> Array:
+    """Label the columns by the unconnected part of T that they belong to."""
+    ends = np.r_[np.zeros(T.n, np.int64), T.indptr]
+    links = sp.csr_array((np.ones(T.indices.size, bool), T.indices, ends), (T.n + T.m,) * 2)
+    return connected_components(links, directed=False)[1][: T.n]
 
 
 class _Implicit(Operator):

@@ -89,4 +89,6 @@ def null_vectors(core: Core, weights: Array, columns: Array | None = None) -> Ar
     """Return the vectors that have these weights on dependent columns and that T takes to zero."""
     Z = core.zeros(core.T.n, weights)
     Z[core.dependent if columns is None else columns] = weights
-    return Z - refine(core, core.T.dot(Z), np.zeros_like(Z))[1]
+    F = core.T.dot(Z)
+    with np.errstate(all="ignore"):
+        return Z - (core.shortcut(F) or refine(core, F, np.zeros_like(Z)))[1]

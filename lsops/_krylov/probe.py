@@ -14,6 +14,7 @@ import numpy as np
 
 from .._compiled.jit import Array, plain
 from .._compiled.vectors import EPS, column_norms
+from .._factor.null_vectors import NullVectors
 from .._operators.base import Operator
 from .._operators.composite import residual_sweep
 from .._operators.probing import gaussian
@@ -133,30 +134,33 @@ class Prober:
         self,
         K: Operator,
         scale: Array,
-        clean: Callable[[Array], Array] | None,
+        meaning: Callable[[Array], Array] | None,
         dtype: Any,
         rng: np.random.Generator,
     ) -> None:
-        self._K, self._scale, self._clean = K, scale[:, None], clean
+        self._K, self._scale, self._meaning = K, scale[:, None], meaning
         self._dtype, self._rng = dtype, rng
         self.floor = EPS  #: the rounding, in K or its products, at which every run stops
+        self.known: NullVectors | None = None  #: which are taken out of every leftover
         self._units = np.where(self._scale > 0, self._scale, np.inf)
 
     def draw(self, count: int) -> Array:
-        return self.clean(self._scale * gaussian(self._rng, (self._scale.size, count), self._dtype))
+        return self.meant(self._scale * gaussian(self._rng, (self._scale.size, count), self._dtype))
 
     def clean(self, E: Array) -> Array:
+        E = self.meant(E)
+        return E if self.known is None else E - self.known.part(E)
+
+    def meant(self, E: Array) -> Array:
         """Return the vectors that these stand for, where K ignores a part of them."""
-        return E if self._clean is None else self._clean(E)
+        return E if self._meaning is None else self._meaning(E)
 
     def sizes(self, E: Array) -> Array:
         return column_norms(E / self._units)
 
-    def is_recovered(self, run: ProbedRun) -> bool:
-        return self.is_negligible(self.clean(run.leftovers()))
-
-    def is_negligible(self, leftovers: Array) -> bool:
-        return bool(self.sizes(leftovers).max() < RECOVERED)
+    def missed(self, run: ProbedRun) -> float:
+        """Return the size of what is left of the probes."""
+        return float(self.sizes(self.clean(run.leftovers())).max())
 
     def exhaust(self, M: Any, probes: Array, limit: int, btol: float = 0.0) -> tuple[Array, int]:
         """Return what no iteration can recover of these probes, and the iterations taken."""

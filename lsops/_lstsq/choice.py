@@ -54,6 +54,8 @@ class Choice:
         costs, step = self._costs, self._step + Price.SOLVED_ENTRY * stored
         bar, route = steps * step, None
         if self._may_precondition:
+            if costs.rows is not None and steps > _SLOW:
+                costs.is_local = not costs.is_graph or self._direct.neighbourhoods.is_local
             costs.is_design = done > 0 and steps > _SLOW and self._structure.is_design
             for name, price in costs.preconditioned(steps, bar).items():
                 if price < bar and name not in self.spent:

@@ -26,6 +26,7 @@ from .verify import PRODUCT_RTOL, SINGLE_RTOL
 
 SOLVERS = {"lsqr": lsqr.start, "lsmr": lsmr.start, "cgls": cgls.start}
 _DEAR_ENTRIES = 1_000_000
+_SUPPORT_SOLVES = 4  # that the smallest harvest of null vectors costs
 # The ‖Ke‖/‖e‖ that counts as zero: in units of double rounding; for entries that were rounded to
 # single; and for products that are.
 _NULL, _NULL_ENTRIES, _NULL_PRODUCTS = 50, 2 * SINGLE, 10 * SINGLE
@@ -47,7 +48,7 @@ class Iteration:
     ) -> None:
         self._problem, self._rtol, self._min_norm = problem, rtol, min_norm
         self._solver, self._tick, self._structure = solver, tick, structure
-        self._null_vectors: NullVectors | None = None  # sought once a probe is left over
+        self._searches = structure.null_vectors()  # each is made once a probe is left over
         A, n, dtype = problem.weighted, problem.A.shape[1], problem.b.dtype
         require_adjoint(problem.A)
         self.K, self._b = with_damping(A, problem.damp), problem.weighted_b
@@ -59,18 +60,18 @@ class Iteration:
         norms = np.hypot(norms_of(A, rng), problem.damp)
         self._norms, self._scale, self._empty = norms, reciprocal(norms), norms == 0
         self._offset, self._feasible = np.zeros((n, self._b.shape[1]), dtype), None
-        clean: Callable[[Array], Array] | None = None
+        meaning: Callable[[Array], Array] | None = None
         if eliminated is not None:
-            self.K, clean = eliminated, eliminated.complete
+            self.K, meaning = eliminated, eliminated.complete
             self._b, self._offset = eliminated.split(self._b)
         if problem.B is not None:
             self._feasible = Feasible(problem.B)
             self._offset = self._feasible.least(problem.c, problem.c_precision)
             self._b = self._b - self.K.forward(self._offset)
-            self.K, clean = Product(self.K, self._feasible), self._feasible.forward
+            self.K, meaning = Product(self.K, self._feasible), self._feasible.forward
             self._scale[self._empty] = 1 / (norms.max() or 1)
             self._empty = np.zeros(n, bool)
-        self._prober = Prober(self.K, self._scale * ~self._empty, clean, dtype, rng)
+        self._prober = Prober(self.K, self._scale * ~self._empty, meaning, dtype, rng)
         self._prober.floor = problem.product_precision
         self._rounding = np.full(n, _NULL * EPS if self._prober.floor == EPS else _NULL_PRODUCTS)
         #: Whether a step costs so much more than a look at its progress that each gets one.
@@ -86,10 +87,15 @@ class Iteration:
         )
         return Diagonal(factors, np.dtype(float))
 
+    @property
+    def _most_rank(self) -> int:
+        known = self._prober.known
+        return int(np.count_nonzero(~self._empty)) - (0 if known is None else known.dimension)
+
     def solution(self) -> Array:
         """Return the iterate in the user's terms."""
         assert self.x is not None
-        return self._prober.clean(self.x) + self._offset
+        return self._prober.meant(self.x) + self._offset
 
     def attempt(self, M: Any, label: str, gives_up: Callable[[float], bool]) -> Answer | None:
         """Iterate until done, or until `gives_up` is content with the predicted steps to go."""
@@ -156,17 +162,13 @@ class Iteration:
 
     def _is_recovered(self, run: ProbedRun) -> bool:
         """Say whether nothing is left of the probe but null vectors that the pattern shows."""
-        leftover = self._prober.clean(run.leftovers())
-        if self._null_vectors is None:
-            if self._prober.is_negligible(leftover):
-                return True
-            is_stuck = (
-                self._prober.sizes(leftover).max() > 100 * RECOVERED or not run.is_running[-1]
-            )
-            if not is_stuck or (vectors := self._structure.null_vectors) is None:
-                return False
-            self._null_vectors = vectors
-        return self._prober.is_negligible(leftover - self._null_vectors.part(leftover))
+        missed = self._prober.missed(run)
+        while missed > RECOVERED * (100 if run.is_running[-1] else 1):
+            if (vectors := next(self._searches, None)) is None:
+                break
+            self._prober.known = vectors
+            missed = self._prober.missed(run)
+        return missed < RECOVERED
 
     def _conclude(self, run: ProbedRun, M: Any, label: str, is_recovered: bool) -> Answer:
         assert self.x is not None
@@ -174,12 +176,10 @@ class Iteration:
         if bounds.max(initial=0) > self._rtol and (is_recovered or not run.is_running[-1]):
             bounds, gradient = self._refine(run, M, bounds, gradient)
         x, rank, doubt = self.solution(), None, ""
+        if (known := self._prober.known) is not None and self._min_norm:
+            x, bounds = self._without(known, x, bounds)
         if is_recovered:
-            rank = int(np.count_nonzero(~self._empty))
-            if (vectors := self._null_vectors) is not None:
-                rank -= vectors.dimension
-                if self._min_norm:
-                    x, bounds = self._without(vectors, x, bounds)
+            rank = self._most_rank
         elif run.is_running[-1]:
             bounds = np.maximum(bounds, self._residuals(run))
             if self._min_norm and M is not None and not self._problem.damp:
@@ -235,12 +235,17 @@ class Iteration:
             bounds = np.maximum(bounds, np.minimum(hidden, self._residuals(run)))
             doubt = "A has tiny singular values that the iteration cannot resolve; set damp"
         elif self._min_norm and M is not None:
-            if (basis := left.basis(M)) is None:
+            doubt = "the least norm spoils the fit; pass min_norm=False, or use method='qr'"
+            support = left.support(leftover)
+            F = self._structure.factored(support, _SUPPORT_SOLVES * run.itn)
+            if F is not None and (found := left.project_within(F, support, x, leftover, self._b)):
+                x, bounds = found[0], bounds + found[1]
+                rank = self._most_rank - (support.size - F.rank) if prober.known is None else None
+            elif (basis := left.basis(M)) is None:
                 bounds, doubt = bounds + np.inf, "the null space is too large to project out"
             else:
                 x, spoilt = left.project_out(M, x, basis, self._b, self._rtol)
-                bounds, rank = bounds + spoilt, int(np.count_nonzero(~self._empty)) - basis.shape[1]
-                doubt = "the least norm spoils the fit; pass min_norm=False, or use method='qr'"
+                bounds, rank = bounds + spoilt, self._most_rank - basis.shape[1]
         self.itn += left.itn
         return x, bounds, rank, doubt
 

@@ -53,7 +53,7 @@ class Strategy:
 
     @cached_property
     def _structure(self) -> Structure:
-        return Structure(self.problem, self.log)
+        return Structure(self.problem, self.memory, self.log)
 
     def _choice(self) -> Choice:
         costs = Costs(self.problem, self.memory)

@@ -1,6 +1,7 @@
 """Reduce: what the pattern of A makes easy, each part found in a few passes when it is wanted."""
 
 import math
+from collections.abc import Iterator
 from functools import cached_property
 
 import numpy as np
@@ -8,12 +9,19 @@ import numpy as np
 from .._compiled.jit import Array, kernel
 from .._compiled.lanes import real_dot
 from .._compiled.loops import span
+from .._compiled.memory import FactorTooLargeError
 from .._compiled.vectors import EPS, norm, reciprocal
+from .._direct.factorization import Factorization
+from .._errors import NumericalError
 from .._factor.null_vectors import NullVectors, structural_null_vectors
+from .._factor.plans import Plans
 from .._problem.precision import precision_of
-from .._problem.problem import Problem
+from .._problem.problem import Problem, read_problem
 from .._sparse.rows import Rows
 from .._symbolic.indicators import indicator_sets
+from ..precond._appraisal import Appraisal
+from ..precond._costs import Costs, Price
+from .direct import factorize
 from .elimination import Eliminated
 
 _LARGE_SET = 0.3  # the share of the columns whose elimination pays for regrouping the rows
@@ -24,8 +32,8 @@ _FEW_ENTRIES = 50_000  # below which an iteration costs little but its calls
 class Structure:
     """Of the weighted A with its damping. What is found is told in `log`."""
 
-    def __init__(self, problem: Problem, log: list[str]) -> None:
-        self._problem, self._log = problem, log
+    def __init__(self, problem: Problem, memory: float | None, log: list[str]) -> None:
+        self._problem, self._memory, self._log = problem, memory, log
         is_plain = problem.B is None and problem.storage.has_matrix
         self._rows = problem.storage.matrix if is_plain else None
 
@@ -105,14 +113,29 @@ class Structure:
         self._log.append(f"{count:,} orthogonal columns are eliminated")
         return Eliminated(rows.damped(problem.damp), self._indicators[0])
 
-    @cached_property
-    def null_vectors(self) -> NullVectors | None:
-        """Those that the pattern shows. They may not span the whole null space."""
-        if self._rows is None or self._problem.damp:
+    def null_vectors(self) -> Iterator[NullVectors]:
+        """Yield those that the pattern shows, and then more if a longer search finds any."""
+        if self._rows is not None and not self._problem.damp:
+            for vectors in structural_null_vectors(self._rows, lambda: self._indicators):
+                self._log.append(f"null vectors read from the pattern: {vectors.dimension:,}")
+                yield vectors
+
+    def factored(self, columns: Array, steps: float) -> Factorization | None:
+        """Factor these columns alone, if that costs less than so many iterations on them all."""
+        if self._rows is None or self._problem.damp or precision_of(self._problem.A) > EPS:
             return None
-        if (vectors := structural_null_vectors(self._rows, lambda: self._indicators)) is not None:
-            self._log.append(f"the pattern gives {vectors.dimension:,} null vectors")
-        return vectors
+        part = self._rows.to_scipy()[:, columns]
+        problem, plans = read_problem(part[np.diff(part.indptr) > 0]), Plans()
+        bar = steps * Costs(self._problem).iteration
+        if not Appraisal(Costs(problem, self._memory), plans).is_within(
+            bar, 2 * Price.REGRET * bar
+        ):
+            return None
+        self._log.append(f"the null space lies within {columns.size:,} columns, which are factored")
+        try:
+            return factorize(problem, "auto", True, plans, None)
+        except (NumericalError, FactorTooLargeError):
+            return None
 
 
 @kernel

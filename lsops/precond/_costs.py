@@ -30,6 +30,7 @@ class Price:
 
     REFINEMENT = 5  #: iterations that cost as much as the passes over A around a factor
     SAMPLED_STEPS = 25  #: iterations with `approx_chol` or `amg`, whatever the size
+    SCATTERED = 2.5  #: times the cost of `approx_chol` on a graph that has no small separators
     SKETCHED_STEPS = 45  #: iterations with `sketch`
     INCOMPLETE_GAIN = 4  #: times fewer iterations with `ichol`
     LOCAL_STEPS = 2.5  #: times those of a random matrix, where each reaches only a neighbourhood
@@ -58,7 +59,8 @@ class Costs:
         self.has_entries = known is not None
         self.entries = Price.UNSEEN_ENTRIES * (self.m + self.n) if known is None else known
         entry = Price.STREAMED_ENTRY if storage.is_dear else Price.ENTRY
-        self.is_design = False  #: set by whoever finds two large factors among the columns
+        #: What the planner may find: two large factors, and whether neighbourhoods stay small.
+        self.is_design, self.is_local = False, True
         #: One iteration with diagonal scaling.
         self.iteration = (
             Price.CALLS + entry * self.entries + Price.ROW * self.m + Price.COLUMN * self.n
@@ -106,7 +108,8 @@ class Costs:
             yield "amg", setup + solve(Price.SAMPLED_STEPS, 5 * edges), 200 * edges
         if rows is not None and (self.is_graph or self.is_design):
             cost = solve(Price.SAMPLED_STEPS * (2 - self.is_graph), min(2 * m, n * n / 2) + 3 * n)
-            yield "approx_chol", Price.SAMPLED_EDGE * (m + n) + cost, 70 * m + 100 * n
+            cost = (Price.SAMPLED_EDGE * (m + n) + cost) * (1 if self.is_local else Price.SCATTERED)
+            yield "approx_chol", cost, 70 * m + 100 * n
         size = min(edges, 100.0 * n) + 10 * n
         setup = 100 * entries + Price.DROPPED_TERM * products + Price.KEPT_ENTRY * size
         gram = 40 * edges if rows is None else 50 * entries

@@ -65,7 +65,9 @@ class Core:
         if self.T.n < _WORTH_READING or not self.redundant.size:
             return None
         found = structural_null_vectors(self.T, lambda: indicator_sets(self.T))
-        return found if found is not None and found.dimension == self.redundant.size else None
+        return next(
+            (vectors for vectors in found if vectors.dimension == self.redundant.size), None
+        )
 
     @property
     def is_rank_exact(self) -> bool:
