@@ -58,10 +58,9 @@ class NullSpace:
             taken = (turns >= first) & (turns < first + _BATCH)
             N = self._solved(columns[taken], turns[taken] - first, labels)
             parts += [disjoint_columns(labels, vector) for vector in N.T]
-        N = side_by_side(parts)
-        if N.profile.products > _SPARSE_WORK:
+        if (basis := side_by_side(parts)).profile.products > _SPARSE_WORK:
             return None
-        vectors = NullVectors(N)
+        vectors = NullVectors(basis)
         return vectors if vectors.dimension == columns.size and vectors.is_sound else None
 
     def vectors(self) -> Array:

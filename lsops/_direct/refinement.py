@@ -90,5 +90,4 @@ def null_vectors(core: Core, weights: Array, columns: Array | None = None) -> Ar
     Z = core.zeros(core.T.n, weights)
     Z[core.dependent if columns is None else columns] = weights
     F = core.T.dot(Z)
-    with np.errstate(all="ignore"):
-        return Z - (core.shortcut(F) or refine(core, F, np.zeros_like(Z)))[1]
+    return Z - (core.shortcut(F) or refine(core, F, np.zeros_like(Z)))[1]

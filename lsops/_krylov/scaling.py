@@ -5,8 +5,8 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from .._compiled.jit import Array
-from .._compiled.vectors import column_norms, scale_columns, unit_scale
+from .._compiled.jit import Array, plain
+from .._compiled.vectors import EPS, column_norms, scale_columns, unit_scale
 from .._errors import NumericalError
 from .._operators import checks
 from .._operators.base import Operator
@@ -69,9 +69,12 @@ class ScaledProblem:
             self.b_scale = unit_scale(sizes)
         else:
             self.b_scale = unit_scale(np.maximum(sizes, column_norms(x0) / self.a_scale))
+        if self.floor == EPS and b.dtype == self.dtype and (abs(np.log2(self.b_scale)) < 60).all():
+            self.b_scale, self.b = np.ones_like(self.b_scale), plain(b)  # which spares a copy
+        else:
+            wide = b.astype(np.promote_types(b.dtype, np.float64), copy=False)
+            self.b = scale_columns(wide, self.b_scale).astype(self.dtype, copy=False)
         self.bnorm = sizes * self.b_scale
-        wide = b.astype(np.promote_types(b.dtype, np.float64), copy=False)
-        self.b = scale_columns(wide, self.b_scale).astype(self.dtype, copy=False)
         self.x0 = None
         if x0 is not None:
             self.x0 = _ldexp(x0, self.b_scale, self.a_scale).astype(self.dtype, copy=False)

@@ -41,10 +41,7 @@ class Choice:
         ):
             # The set-up of an iteration would be a large part of so small a solve.
             return DIRECT if self._is_direct(6 * Price.TRIFLE, 3 * Price.TRIFLE) else None
-        if (
-            direct.price > Price.MOST_EXPECTED / 8 * self._step
-            or not direct.neighbourhoods.is_local
-        ):
+        if direct.price > Price.MOST_EXPECTED / 8 * self._step or not direct.is_local:
             return None
         steps = max(Price.LOCAL_STEPS * steps, min(structure.least_steps, Price.MOST_EXPECTED))
         return self.better_than(min(steps, structure.most_steps))
@@ -53,9 +50,11 @@ class Choice:
         """Name the route that would beat so many more steps with `stored` values in M."""
         costs, step = self._costs, self._step + Price.SOLVED_ENTRY * stored
         bar, route = steps * step, None
+        if stored and steps < _SLOW:  # a set-up has been paid for, and is doing its work
+            return None
         if self._may_precondition:
             if costs.rows is not None and steps > _SLOW:
-                costs.is_local = not costs.is_graph or self._direct.neighbourhoods.is_local
+                costs.is_local = not costs.is_graph or self._direct.is_local
             costs.is_design = done > 0 and steps > _SLOW and self._structure.is_design
             for name, price in costs.preconditioned(steps, bar).items():
                 if price < bar and name not in self.spent:

@@ -1,6 +1,6 @@
-"""The route for a dense array: the normal equations on BLAS 3, refined against the array itself.
+"""The route for a dense array or a few columns: the normal equations on LAPACK, refined once.
 
-It answers only where the scaled matrix is well conditioned. Nothing is copied, or compiled.
+It answers only where the scaled matrix is well conditioned. An array is never copied.
 """
 
 import math
@@ -11,6 +11,7 @@ from scipy.linalg import lapack
 from .._compiled import blas
 from .._compiled.jit import Array, plain
 from .._compiled.vectors import EPS, column_norms
+from .._factor.cholesky.dense import dense_flops, dense_gram, suits_dense
 from .._operators.dense import DenseMatrix
 from .._problem.problem import Problem
 from .answer import Answer
@@ -21,15 +22,21 @@ _WELL_CONDITIONED = 300.0  # up to which residuals in double precision leave onl
 def solve_dense(problem: Problem) -> Answer | None:
     """Return the answer, or None if the problem is not dense or needs more care."""
     A, b, damp = problem.weighted, problem.weighted_b, problem.damp
-    if not isinstance(A, DenseMatrix) or problem.B is not None:
+    if problem.B is not None or not (problem.storage.has_matrix and b.size and A.shape[1]):
         return None
     size, b_sizes = math.hypot(A.storage.frobenius or 0, damp), column_norms(b)
     if not (1e-70 < size < 1e70 and 1e-70 < b_sizes.min() <= b_sizes.max() < 1e70):
         return None
     is_wide = A.shape[0] < A.shape[1]
-    T = A.array.conj().T if is_wide else A.array
-    with blas.suited_to(T.size * T.shape[1] / 2):
-        if (factor := _Cholesky.of(T, damp)) is None:
+    if isinstance(A, DenseMatrix):
+        T = A.array.conj().T if is_wide else A.array
+        flops, gram = T.size * T.shape[1] / 2, lambda: T.conj().T @ T
+    elif suits_dense(rows := problem.storage.matrix):
+        flops, gram = dense_flops(rows), lambda: dense_gram(rows)
+    else:
+        return None
+    with blas.suited_to(flops):
+        if (factor := _Cholesky.of(gram(), damp)) is None:
             return None
         if is_wide:
             X = A.backward(Y := factor.solve(b))
@@ -41,7 +48,7 @@ def solve_dense(problem: Problem) -> Answer | None:
             X += factor.solve(gradient - damp * damp * X if damp else gradient)
             scaled = column_norms(X / factor.scale)
     error = EPS * (factor.condition + float((scaled / b_sizes).max()))
-    rank = A.shape[1] if damp else T.shape[1]
+    rank = A.shape[1] if damp else min(A.shape)
     return Answer(X, "cholesky", error, rank=rank) if error < 1e-12 else None
 
 
@@ -51,9 +58,8 @@ class _Cholesky(NamedTuple):
     condition: float  # an estimate, of the scaled matrix
 
     @classmethod
-    def of(cls, T: Array, damp: float) -> "_Cholesky | None":
-        gram = T.conj().T @ T
-        diagonal = gram.reshape(-1)[:: len(gram) + 1]
+    def of(cls, gram: Array, damp: float) -> "_Cholesky | None":
+        diagonal = gram.ravel("K")[:: len(gram) + 1]
         diagonal += damp * damp
         if not diagonal.real.min() > 1e-250:
             return None
@@ -65,7 +71,7 @@ class _Cholesky(NamedTuple):
             if gram.dtype.kind == "c"
             else (lapack.dpotrf, lapack.dpocon)
         )
-        R, failed = potrf(gram, clean=False)
+        R, failed = potrf(gram, clean=False, overwrite_a=True)
         least = 0.0 if failed else math.sqrt(pocon(R, 1.0)[0])
         return cls(R, scale, 1 / least) if least * _WELL_CONDITIONED > 1 else None
 

@@ -75,6 +75,13 @@ class Strategy:
             raise needs_entries(f"method={method!r}")
         return self._stream() if method == "qr" else self._iterate_with("lsqr", "cholesky")
 
+    def solve_dense(self) -> Answer | None:
+        """Take the route for an easy dense problem, which keeps no factorization."""
+        answer = solve_dense(self.problem) if self.memory is None and self.rcond is None else None
+        if answer is not None:
+            self.log.append(f"dense cholesky, as A is well conditioned: rank {answer.rank}")
+        return answer
+
     def can_afford_factor(self, steps: float) -> bool:
         """Say whether a factorization costs less than so many iterations."""
         costs = Costs(self.problem, self.memory)
@@ -135,13 +142,9 @@ class Strategy:
         problem, is_at_hand = self.problem, not self.problem.storage.is_dear
         if is_at_hand and 0 in (*problem.shape, problem.b.shape[1]):
             return self._factor_robustly()
-        if self.memory is None and not iterate_only:
-            if not wants_factor and self.rcond is None and (answer := solve_dense(problem)):
-                self.log.append(f"cholesky on the dense array: rank {answer.rank}")
-                return answer
-            if is_trivial(problem.weighted):
-                self.log.append(_why_direct(wants_factor))
-                return self._factor_robustly()
+        if self.memory is None and not iterate_only and is_trivial(problem.weighted):
+            self.log.append(_why_direct(wants_factor))
+            return self._factor_robustly()
         choice = self._choice()
         if iterate_only:
             choice.spent.add(DIRECT)

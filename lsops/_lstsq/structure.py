@@ -25,7 +25,6 @@ from .direct import factorize
 from .elimination import Eliminated
 
 _LARGE_SET = 0.3  # the share of the columns whose elimination pays for regrouping the rows
-_SAMPLED_ROWS = 2003
 _FEW_ENTRIES = 50_000  # below which an iteration costs little but its calls
 
 
@@ -51,9 +50,7 @@ class Structure:
     def least_steps(self) -> float:
         """The fewest, judging by what A leaves of a constant, as differences leave nothing."""
         rows, damp = self._problem.storage.matrix, self._problem.damp
-        sample = rows.selected(
-            np.linspace(0, rows.m - 1, min(rows.m, _SAMPLED_ROWS)).astype(np.intp)
-        )
+        sample = rows.sampled()
         ridge = damp * math.sqrt(rows.n * sample.m / rows.m)
         left = math.hypot(norm(sample.dot(np.ones((rows.n, 1), rows.data.dtype))), ridge)
         return (

@@ -12,6 +12,8 @@ from .strategy import Strategy
 def solve_warm(strategy: Strategy, method: str, M: Any, *, wants_factor: bool) -> Answer:
     """Iterate from the problem's x0, and again from zero if that may have left a trace in x."""
     problem = strategy.problem
+    if method == "auto" and M is None and not wants_factor and (answer := strategy.solve_dense()):
+        return answer
     if problem.x0 is not None and not (problem.is_wide or problem.B is not None):
         start = problem.x0 if problem.b.dtype.kind == "c" else problem.x0.real
         strategy.x0 = plain(

@@ -120,6 +120,10 @@ class Rows(_Arrays):
         _copy_rows(self, rows, chosen)
         return chosen
 
+    def sampled(self) -> "Rows":
+        """Return some two thousand of the rows, evenly spread."""
+        return self.selected(np.linspace(0, self.m - 1, min(self.m, 2003)))
+
     def slice(self, first: int, stop: int) -> "Rows":
         """Return a run of rows, sharing their memory."""
         start, end = self.indptr[first], self.indptr[stop]

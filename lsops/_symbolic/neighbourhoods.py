@@ -1,7 +1,8 @@
 """What lies near a few columns, found by passes over A with no graph."""
 
+import itertools
+from collections.abc import Iterator
 from functools import partial
-from typing import NamedTuple
 
 import numpy as np
 
@@ -17,36 +18,38 @@ _RADIUS = 4
 _LOCAL = 0.04  # the share of the columns beyond which a neighbourhood has ceased to be one
 
 
-class Neighbourhoods(NamedTuple):
-    """The shape of the graph of AᴴA, as far as a sample shows it."""
+def is_local(A: Rows) -> bool:
+    """Say whether a few steps reach only a small part, as on a mesh or among islands."""
+    if widest_sampled(A) < _LOCAL * A.n:  # the given order shows it
+        return True
+    sample = A.sampled()
+    if sample.column_counts.max() > _LOCAL * sample.m + 2:  # a hub brings everything near
+        return False
+    balls = itertools.islice(_ball_sizes(A), _RADIUS)
+    return all(np.median(sizes) <= _LOCAL * A.n for sizes in balls)
 
-    edges: float  #: an estimate
-    is_local: bool  #: whether a few steps reach only a small part, as on a mesh or among islands
+
+def sampled_edges(A: Rows) -> float:
+    """Estimate the number of entries above the diagonal of AᴴA."""
+    if (width := widest_sampled(A)) < _LOCAL * A.n:
+        return min(A.profile.products / 4, width * A.n)
+    return float(next(_ball_sizes(A)).mean() - 1) * A.n / 2
 
 
-def sample_neighbourhoods(A: Rows) -> Neighbourhoods:
+def _ball_sizes(A: Rows) -> Iterator[Array]:
     """Grow a ball around each of some columns, by a step in each pass."""
-    if (width := widest_sampled(A)) < _LOCAL * A.n:  # the given order shows it
-        return Neighbourhoods(min(A.profile.products / 4, width * A.n), True)
     seeds = np.linspace(0, A.n - 1, 2 * _SEEDS + 1).astype(np.intp)[1::2]
-    reached, sizes = np.zeros(A.n, np.uint16), np.zeros(16, np.int64)
+    reached, sizes = np.zeros(A.n, np.uint16), np.zeros(_SEEDS, np.int64)
     np.bitwise_or.at(reached, seeds, 1 << np.arange(_SEEDS, dtype=np.uint16))
-    for radius in range(_RADIUS):
-        parts = shares(A.csr, 0.5, A.n // 4)
+    parts = [part[:2] for _, part in shares(A.csr, 0.5, A.n // 4)]
+    while True:
         grown = np.tile(reached, (len(parts), 1))
         threads.run(
-            [
-                partial(_grow, *part[:2], reached, own)
-                for (_, part), own in zip(parts, grown, strict=True)
-            ]
+            [partial(_grow, *part, reached, own) for part, own in zip(parts, grown, strict=True)]
         )
         reached = np.bitwise_or.reduce(grown)
         _count(reached, sizes)
-        if radius == 0:
-            edges = (sizes[:_SEEDS].mean() - 1) * A.n / 2
-        if np.sort(sizes[:_SEEDS])[_SEEDS // 2] > _LOCAL * A.n:
-            return Neighbourhoods(edges, False)
-    return Neighbourhoods(edges, True)
+        yield sizes
 
 
 @kernel

@@ -18,7 +18,10 @@ from .._sparse.rows import Rows
 from .._symbolic.dense_rows import dense_rows
 from .._symbolic.graph import Graph, column_graph
 from .._symbolic.levels import search
-from .._symbolic.neighbourhoods import Neighbourhoods, sample_neighbourhoods
+from .._symbolic.neighbourhoods import (
+    is_local,
+    sampled_edges,
+)
 from .._symbolic.ordering import OrderSearch
 from .._symbolic.tree import Tree, elimination_tree
 from ._costs import Costs, Price
@@ -52,8 +55,9 @@ class Appraisal:
         return self._most < bar
 
     @cached_property
-    def neighbourhoods(self) -> Neighbourhoods:
-        return sample_neighbourhoods(self._rows)
+    def is_local(self) -> bool:
+        """Whether neighbourhoods stay small, so that the factor may be sparse."""
+        return is_local(self._rows)
 
     def _learn(self) -> Iterator[bool]:
         """Yield True on narrowing the price, and False while waiting for more allowance."""
@@ -87,7 +91,8 @@ class Appraisal:
         yield True
         edges = most_edges / 4  # terms often fall together
         if Price.EDGE * most_edges > Price.TRIFLE:
-            edges = min(self.neighbourhoods.edges, most_edges) / 2  # a sample can be far out
+            yield from self._pay(costs.iteration / 2)
+            edges = min(sampled_edges(rows), most_edges) / 2  # a sample can be far out
             self.price = products + self._analysed(edges, edges, edges**2 / n)
             yield True
         yield from self._pay(products + Price.EDGE * edges)

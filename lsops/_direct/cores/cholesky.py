@@ -33,13 +33,20 @@ class CholeskyCore(FactoredCore):
             root = self.root(gradient)
             moved, step = norm(root), factor.solve(root)
             X += step
-            changes = (column_norms(step / units) / column_norms(X / units)).tolist()
-            changes += (column_norms(step) / column_norms(X)).tolist()
-            if all(change * max(change, self.contraction) <= EPS for change in changes):
+            if self._is_last(step / units, X / units) and self._is_last(step, X):
                 if not (self.is_rank_exact and moved <= _UNMOVED * column_norms(R).min()):
                     R -= self.T.dot(step)
                 return R, X
         return None
+
+    def _is_last(self, step: Array, X: Array) -> bool:
+        """Say whether the next step would be lost in rounding."""
+        return all(
+            change == 0 or change * max(change, self.contraction * size) < EPS * size * size
+            for change, size in zip(
+                column_norms(step).tolist(), column_norms(X).tolist(), strict=True
+            )
+        )
 
 
 def cholesky_core(T: Rows, options: Options, tries: int = 2) -> Core:

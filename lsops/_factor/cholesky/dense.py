@@ -38,19 +38,31 @@ def dense_factor(R: Array, scale: Array) -> Factor:
     return factor
 
 
+def dense_gram(A: Rows) -> Array:
+    """Return an array in Fortran order whose upper triangle is that of AᴴA."""
+    gram = np.zeros((A.n, A.n), A.data.dtype, "F")
+    if _is_full(A):
+        for first in range(0, A.m, rows := max(_CHUNK // A.n, 64)):
+            block = A.slice(first, min(first + rows, A.m)).dense()
+            gram += block.conj().T @ block
+    else:
+        _add_products(A, gram.ravel("F"))
+    return gram
+
+
+def dense_flops(A: Rows) -> float:
+    """Return the work that BLAS does in `dense_cholesky`."""
+    return (A.m if _is_full(A) else A.n / 3) * A.n**2
+
+
 def dense_cholesky(A: Rows) -> Factor | None:
     """Factor AᴴA, or return None if it is not positive definite."""
-    scale = reciprocal(A.column_norms)
-    scaled, gram = A.scaled(scale), np.zeros((A.n, A.n), A.data.dtype, "F")
-    with blas.suited_to((A.m if _is_full(A) else A.n / 3) * A.n**2):
-        if _is_full(A):
-            for first in range(0, A.m, rows := max(_CHUNK // A.n, 64)):
-                block = scaled.slice(first, min(first + rows, A.m)).dense()
-                gram += block.conj().T @ block
-        else:
-            _add_products(scaled, gram.ravel("F"))
-        potrf = lapack.zpotrf if gram.dtype.kind == "c" else lapack.dpotrf
-        R, failed = potrf(gram, overwrite_a=True)
+    scale, potrf = (
+        reciprocal(A.column_norms),
+        lapack.zpotrf if A.data.dtype.kind == "c" else lapack.dpotrf,
+    )
+    with blas.suited_to(dense_flops(A)):
+        R, failed = potrf(dense_gram(A.scaled(scale)), overwrite_a=True)
     return None if failed else dense_factor(R, scale)
 
 
