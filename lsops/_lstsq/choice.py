@@ -31,7 +31,7 @@ class Choice:
         if costs.problem.storage.is_dear:
             return None
         steps = _random_steps(max(costs.m, costs.n) / min(costs.m, costs.n))
-        if self._is_direct(max(steps * self._step, Price.TRIFLE / 2), 0.0):
+        if self._is_direct(max((steps + Price.PREPARATION) * self._step, Price.TRIFLE / 2), 0.0):
             return DIRECT
         if costs.rows is None:
             return None
@@ -74,4 +74,4 @@ class Choice:
 
 def _random_steps(aspect: float) -> float:
     """Return the iterations that a random matrix of this shape takes (Marchenko and Pastur)."""
-    return math.log(1e9) / math.log(math.sqrt(max(aspect, 1.3)))
+    return math.log(1e9) / math.log(math.sqrt(min(max(aspect, 1.3), 100)))

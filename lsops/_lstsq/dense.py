@@ -1,80 +1,130 @@
-"""The route for a dense array or a few columns: the normal equations on LAPACK, refined once.
+"""The route for a dense array or a few columns: the normal equations on LAPACK, then refinement.
 
-It answers only where the scaled matrix is well conditioned. An array is never copied.
+It answers where the rank is clear and the rest is far from singular. An array is neither copied
+nor given to a kernel, so a small one compiles nothing.
 """
 
 import math
-from typing import NamedTuple
 
+import numpy as np
 from scipy.linalg import lapack
 
 from .._compiled import blas
-from .._compiled.jit import Array, plain
+from .._compiled.jit import Array
 from .._compiled.vectors import EPS, column_norms
 from .._factor.cholesky.dense import dense_flops, dense_gram, suits_dense
+from .._operators.base import Operator
 from .._operators.dense import DenseMatrix
 from .._problem.problem import Problem
 from .answer import Answer
+from .split_sums import split_gradient
 
-_WELL_CONDITIONED = 300.0  # up to which residuals in double precision leave only rounding
+# Condition numbers of the scaled matrix, up to which refinement leaves only rounding:
+_WITH_PLAIN_SUMS, _WITH_SPLIT_SUMS = 100.0, 1e5
+_NULL = 4 * EPS  # what the scaled matrix may leave of a unit vector in its null space
+_MOST_ERROR = 1e-10
 
 
 def solve_dense(problem: Problem) -> Answer | None:
     """Return the answer, or None if the problem is not dense or needs more care."""
-    A, b, damp = problem.weighted, problem.weighted_b, problem.damp
-    if problem.B is not None or not (problem.storage.has_matrix and b.size and A.shape[1]):
+    A, b, damp, storage = problem.weighted, problem.weighted_b, problem.damp, problem.storage
+    if problem.B is not None or not (storage.has_matrix and b.size and A.shape[1]):
         return None
-    size, b_sizes = math.hypot(A.storage.frobenius or 0, damp), column_norms(b)
-    if not (1e-70 < size < 1e70 and 1e-70 < b_sizes.min() <= b_sizes.max() < 1e70):
+    size, b_sizes = math.hypot(storage.frobenius or 0, damp), column_norms(b).tolist()
+    if not (1e-70 < size < 1e70 and 1e-70 < min(b_sizes) <= max(b_sizes) < 1e70):
         return None
-    is_wide = A.shape[0] < A.shape[1]
+    is_wide, is_array = A.shape[0] < A.shape[1], isinstance(A, DenseMatrix)
     if isinstance(A, DenseMatrix):
         T = A.array.conj().T if is_wide else A.array
         flops, gram = T.size * T.shape[1] / 2, lambda: T.conj().T @ T
-    elif suits_dense(rows := problem.storage.matrix):
+    elif suits_dense(rows := storage.matrix):
         flops, gram = dense_flops(rows), lambda: dense_gram(rows)
     else:
         return None
     with blas.suited_to(flops):
-        if (factor := _Cholesky.of(gram(), damp)) is None:
+        factor = _Cholesky(gram(), damp)
+        can_split = is_array and not is_wide and b.dtype.kind == "f"
+        if not factor.condition <= (_WITH_SPLIT_SUMS if can_split else _WITH_PLAIN_SUMS):
             return None
-        if is_wide:
-            X = A.backward(Y := factor.solve(b))
-            X += A.backward(factor.solve(b - A.forward(X) - damp * damp * Y))
-            scaled = size * column_norms(X)
-        else:
-            X = factor.solve(A.backward(b))
-            gradient = A.backward(b - A.forward(X))
-            X += factor.solve(gradient - damp * damp * X if damp else gradient)
-            scaled = column_norms(X / factor.scale)
-    error = EPS * (factor.condition + float((scaled / b_sizes).max()))
-    rank = A.shape[1] if damp else min(A.shape)
-    return Answer(X, "cholesky", error, rank=rank) if error < 1e-12 else None
+        if factor.rank < min(A.shape) and (is_wide or damp):
+            return None
+        if (X := (_wide if is_wide else _least_norm)(A, factor, b, damp)) is None:
+            return None
+    terms = (size * column_norms(X) if is_wide else column_norms(X / factor.scale)).tolist()
+    error = EPS * (1 + max(term / whole for term, whole in zip(terms, b_sizes, strict=True)))
+    rank = A.shape[1] if damp else factor.rank
+    return Answer(X, "cholesky", error, rank=rank) if error < _MOST_ERROR else None
 
 
-class _Cholesky(NamedTuple):
-    R: Array
-    scale: Array
-    condition: float  # an estimate, of the scaled matrix
+class _Cholesky:
+    """A factor of the normal matrix, for unit columns, that leaves out the dependent ones."""
 
-    @classmethod
-    def of(cls, gram: Array, damp: float) -> "_Cholesky | None":
+    def __init__(self, gram: Array, damp: float) -> None:
         diagonal = gram.ravel("K")[:: len(gram) + 1]
-        diagonal += damp * damp
+        if damp:
+            diagonal += damp * damp
+        self.rank, self.condition = len(gram), math.inf
         if not diagonal.real.min() > 1e-250:
-            return None
-        scale = diagonal.real[:, None] ** -0.5
-        gram *= scale
-        gram *= scale.T
-        potrf, pocon = (
-            (lapack.zpotrf, lapack.zpocon)
-            if gram.dtype.kind == "c"
-            else (lapack.dpotrf, lapack.dpocon)
-        )
-        R, failed = potrf(gram, clean=False, overwrite_a=True)
-        least = 0.0 if failed else math.sqrt(pocon(R, 1.0)[0])
-        return cls(R, scale, 1 / least) if least * _WELL_CONDITIONED > 1 else None
+            return
+        self.scale = diagonal.real[:, None] ** -0.5
+        gram *= self.scale * self.scale.T
+        potrf, pstrf, pocon = _ROUTINES[gram.dtype.kind]
+        self._R, failed = potrf(gram, clean=False)
+        self.kept: Array | None = None
+        if failed or not (least := pocon(self._R, 1.0)[0]) > _WITH_SPLIT_SUMS**-2:
+            R, pivots, self.rank, _ = pstrf(gram, tol=100 * EPS * len(gram), overwrite_a=True)
+            self._R, self.kept = R[: self.rank, : self.rank].copy("F"), pivots[: self.rank] - 1
+            self.dropped, least = pivots[self.rank :] - 1, pocon(self._R, 1.0)[0]
+        self.condition = least**-0.5 if least > 0 else math.inf
 
     def solve(self, G: Array) -> Array:
-        potrs = lapack.zpotrs if G.dtype.kind == "c" else lapack.dpotrs
-        return plain(self.scale * potrs(self.R, self.scale * G)[0])
+        potrs, G = lapack.zpotrs if G.dtype.kind == "c" else lapack.dpotrs, self.scale * G
+        if self.kept is None:
+            return np.multiply(self.scale, potrs(self._R, G)[0], out=G)
+        X = np.zeros_like(G)
+        X[self.kept] = potrs(self._R, G[self.kept])[0]
+        return self.scale * X
+
+
+_ROUTINES = {
+    kind: [getattr(lapack, prefix + name) for name in ("potrf", "pstrf", "pocon")]
+    for kind, prefix in ("fd", "cz")
+}
+
+
+def _wide(A: Operator, factor: _Cholesky, b: Array, damp: float) -> Array:
+    X = A.backward(Y := factor.solve(b))
+    return X + A.backward(factor.solve(b - A.forward(X) - damp * damp * Y))
+
+
+def _least_norm(A: Operator, factor: _Cholesky, b: Array, damp: float) -> Array | None:
+    X = _refined(A, factor, b, damp)
+    if factor.rank == A.shape[1]:
+        return X
+    N = np.zeros((A.shape[1], factor.dropped.size), A.dtype)
+    N[factor.dropped] = np.diag(factor.scale[factor.dropped, 0])
+    N -= _refined(A, factor, A.forward(N), 0.0)
+    # Rounding in a tiny column would otherwise pass for a large part of the vector.
+    N[abs(N) <= 1e-14 * factor.scale] = 0
+    if not (column_norms(A.forward(N)) <= _NULL * column_norms(N / factor.scale)).all():
+        return None
+    if factor.scale.max() > 1e8 * factor.scale.min():  # the projection would need pivots
+        return None
+    for _ in range(2):
+        step = N @ np.linalg.lstsq(N, X, rcond=0)[0]
+        if not (_NULL * column_norms(step / factor.scale) < _MOST_ERROR * column_norms(b)).all():
+            return None
+        X -= step
+    return X
+
+
+def _refined(A: Operator, factor: _Cholesky, b: Array, damp: float) -> Array:
+    X = factor.solve(A.backward(b))
+    for _ in range(1 + (factor.condition**4 > 0.1 / EPS)):
+        if factor.condition > _WITH_PLAIN_SUMS:
+            assert isinstance(A, DenseMatrix)
+            gradient = split_gradient(A.array, 1 / factor.scale[:, 0], b, X)
+        else:
+            gradient = A.backward(b - A.forward(X))
+        X += factor.solve(gradient - damp * damp * X if damp else gradient)
+    return X

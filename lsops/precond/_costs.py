@@ -29,6 +29,7 @@ class Price:
     TRIFLE = 4e6  #: so little that the accuracy of a factorization is worth more than a saving
 
     REFINEMENT = 5  #: iterations that cost as much as the passes over A around a factor
+    PREPARATION = 5  #: and as much as the start of an iteration, and its check
     SAMPLED_STEPS = 25  #: iterations with `approx_chol` or `amg`, whatever the size
     SCATTERED = 2.5  #: times the cost of `approx_chol` on a graph that has no small separators
     SKETCHED_STEPS = 45  #: iterations with `sketch`
