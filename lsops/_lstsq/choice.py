@@ -8,7 +8,7 @@ from ..precond._costs import Costs, Price
 from .structure import Structure
 
 DIRECT = "direct"
-_SLOW, _ENDLESS = 55, 1e7  # iterations
+_ENDLESS = 1e7  # iterations
 
 
 class Choice:
@@ -35,40 +35,38 @@ class Choice:
             return DIRECT
         if costs.rows is None:
             return None
-        if (
-            direct.price < 2 * Price.TRIFLE
-            and structure.most_steps > _random_steps(structure.aspect) > _SLOW
-        ):
-            # The set-up of an iteration would be a large part of so small a solve.
-            return DIRECT if self._is_direct(6 * Price.TRIFLE, 3 * Price.TRIFLE) else None
-        if direct.price > Price.MOST_EXPECTED / 8 * self._step or not direct.is_local:
+        if direct.price < Price.SMALL_SOLVE / 3:
+            likely = min(_random_steps(structure.aspect), structure.most_steps)
+            if likely > Price.SLOW_STEPS:
+                return DIRECT if self._is_direct(Price.SMALL_SOLVE, Price.SMALL_SOLVE / 2) else None
+        if direct.price > Price.REGRET * Price.MOST_STEPS * self._step or not direct.is_local:
             return None
-        steps = max(Price.LOCAL_STEPS * steps, min(structure.least_steps, Price.MOST_EXPECTED))
+        steps = max(Price.LOCAL_STEPS * steps, min(structure.least_steps, Price.MOST_STEPS))
         return self.better_than(min(steps, structure.most_steps))
 
     def better_than(self, steps: float = _ENDLESS, done: int = 0, stored: int = 0) -> str | None:
         """Name the route that would beat so many more steps with `stored` values in M."""
         costs, step = self._costs, self._step + Price.SOLVED_ENTRY * stored
-        bar, route = steps * step, None
-        if stored and steps < _SLOW:  # a set-up has been paid for, and is doing its work
+        steps = min(steps, Price.FORESIGHT * done) if done else steps
+        bar, route, is_slow = steps * step, None, steps > Price.SLOW_STEPS
+        if stored and not is_slow:  # a set-up has been paid for, and is doing its work
             return None
         if self._may_precondition:
-            if costs.rows is not None and steps > _SLOW:
-                costs.is_local = not costs.is_graph or self._direct.is_local
-            costs.is_design = done > 0 and steps > _SLOW and self._structure.is_design
-            for name, price in costs.preconditioned(steps, bar).items():
+            is_graph = costs.rows is not None and costs.is_graph
+            is_scattered = is_graph and is_slow and not self._direct.is_local
+            is_design = not is_graph and is_slow and done > 0 and self._structure.is_design
+            for name, price in costs.preconditioned(steps, bar, is_design, is_scattered).items():
                 if price < bar and name not in self.spent:
                     bar, route = price, name
         allowance = math.inf if steps == _ENDLESS else Price.REGRET * (done * step + bar)
-        if route == "approx_chol":  # it is as good as a factor that only an ordering could find
-            return DIRECT if self._is_direct(bar, allowance, may_order=False) else route
-        return DIRECT if self._is_direct(bar, allowance) else route
+        # A sampled factor is as good as any that only an ordering could find.
+        return DIRECT if self._is_direct(bar, allowance, route != "approx_chol") else route
 
     def is_direct_within(self, steps: float) -> bool:
         """Say whether a factorization costs less than so many steps, whatever that takes."""
         return self._is_direct(steps * self._step, math.inf)
 
-    def _is_direct(self, bar: float, allowance: float, *, may_order: bool = True) -> bool:
+    def _is_direct(self, bar: float, allowance: float, may_order: bool = True) -> bool:
         return DIRECT not in self.spent and self._direct.is_within(bar, allowance, may_order)
 
 

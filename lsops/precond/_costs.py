@@ -27,6 +27,7 @@ class Price:
     KEPT_ENTRY = 300.0  #: an entry of that factor, likewise
     SOLVED_ENTRY = 4.0  #: an entry of a preconditioner, in each iteration
     TRIFLE = 4e6  #: so little that the accuracy of a factorization is worth more than a saving
+    SMALL_SOLVE = 24e6  #: within which a slow iteration is not tried, as starting it costs so much
 
     REFINEMENT = 5  #: iterations that cost as much as the passes over A around a factor
     PREPARATION = 5  #: and as much as the start of an iteration, and its check
@@ -35,7 +36,9 @@ class Price:
     SKETCHED_STEPS = 45  #: iterations with `sketch`
     INCOMPLETE_GAIN = 4  #: times fewer iterations with `ichol`
     LOCAL_STEPS = 2.5  #: times those of a random matrix, where each reaches only a neighbourhood
-    MOST_EXPECTED = 1000  #: iterations that are ever counted on before any has been taken
+    SLOW_STEPS = 55  #: iterations from which a closer look at the structure costs a small share
+    MOST_STEPS = 1000  #: iterations that are ever counted on before any has been taken
+    FORESIGHT = 50  #: times the iterations taken, beyond which a forecast is not believed
     MESH_FLOPS = 5  #: of a factor, for the cube of a mesh's widest level
     UNSEEN_ENTRIES = 20  #: in each row and column of a matrix-free operator
     REGRET = 0.12  #: the share of the work ahead that an analysis may waste
@@ -60,8 +63,6 @@ class Costs:
         self.has_entries = known is not None
         self.entries = Price.UNSEEN_ENTRIES * (self.m + self.n) if known is None else known
         entry = Price.STREAMED_ENTRY if storage.is_dear else Price.ENTRY
-        #: What the planner may find: two large factors, and whether neighbourhoods stay small.
-        self.is_design, self.is_local = False, True
         #: One iteration with diagonal scaling.
         self.iteration = (
             Price.CALLS + entry * self.entries + Price.ROW * self.m + Price.COLUMN * self.n
@@ -84,12 +85,23 @@ class Costs:
         profile = self.rows.profile
         return profile.pairs > 0.99 * (self.m - profile.singles)
 
-    def preconditioned(self, steps: float, below: float = math.inf) -> dict[str, float]:
-        """Return the cost of each preconditioner that applies, if scaling alone needs `steps`."""
-        offers = self._offers(steps)
+    def preconditioned(
+        self,
+        steps: float,
+        below: float = math.inf,
+        is_design: bool = False,
+        is_scattered: bool = False,
+    ) -> dict[str, float]:
+        """Return the cost of each preconditioner that applies, if scaling alone needs `steps`.
+
+        A design has two large factors, and a scattered graph has no small separators.
+        """
+        offers = self._offers(steps, is_design, is_scattered)
         return {name: cost for name, cost, size in offers if cost < below and self.fits(size)}
 
-    def _offers(self, steps: float) -> Iterator[tuple[str, float, float]]:
+    def _offers(
+        self, steps: float, is_design: bool, is_scattered: bool
+    ) -> Iterator[tuple[str, float, float]]:
         """Yield names, with the cost of set-up and solve, and the bytes."""
         m, n, entries, rows = self.m, self.n, self.entries, self.rows
 
@@ -107,9 +119,9 @@ class Costs:
         if rows is None and self.is_graph:
             setup = Price.TRIFLE + Price.KEPT_ENTRY * edges
             yield "amg", setup + solve(Price.SAMPLED_STEPS, 5 * edges), 200 * edges
-        if rows is not None and (self.is_graph or self.is_design):
+        if rows is not None and (self.is_graph or is_design):
             cost = solve(Price.SAMPLED_STEPS * (2 - self.is_graph), min(2 * m, n * n / 2) + 3 * n)
-            cost = (Price.SAMPLED_EDGE * (m + n) + cost) * (1 if self.is_local else Price.SCATTERED)
+            cost = (Price.SAMPLED_EDGE * (m + n) + cost) * (Price.SCATTERED if is_scattered else 1)
             yield "approx_chol", cost, 70 * m + 100 * n
         size = min(edges, 100.0 * n) + 10 * n
         setup = 100 * entries + Price.DROPPED_TERM * products + Price.KEPT_ENTRY * size

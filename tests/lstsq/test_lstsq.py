@@ -101,7 +101,11 @@ def test_route_suits_the_structure(rng):
     scattered = sp.random_array((80_000, 4000), density=0.001, rng=rng)
     mesh, cube = lsops.gallery.grid2d(scale=0.2).A, lsops.gallery.grid3d(scale=0.7).A
     results = [lsops.lstsq(A, normal(rng, A.shape[0])) for A in (scattered, mesh, cube)]
-    assert [r.method for r in results] == ["lsqr with diagonal", "cholesky", "lsqr with approx_chol"]
+    assert [r.method for r in results] == [
+        "lsqr with diagonal",
+        "cholesky",
+        "lsqr with approx_chol",
+    ]
     assert results[1].itn == 0
     assert all(r.converged for r in results)
 

@@ -1,0 +1,153 @@
+"""What `lstsq` finds in the pattern, whatever the order and units of rows and columns."""
+
+import numpy as np
+import pytest
+import scipy.sparse as sp
+from helpers import dense, error, lapack, normal
+from scipy.sparse.csgraph import connected_components
+
+import lsops
+from lsops._lstsq import structure
+
+
+def indicators(codes):
+    return sp.csr_array((np.ones(len(codes)), (np.arange(len(codes)), codes)))
+
+
+def differences(rng, n, m, parts):
+    first = rng.integers(0, n, m)
+    second = (first + parts * rng.integers(1, 9, m)) % n
+    return sp.csr_array(
+        (np.r_[[1.0] * m, [-1.0] * m], (np.r_[:m, :m], np.r_[first, second])), (m, n)
+    )
+
+
+def matrix(kind, rng, m=1500):
+    worker, firm, year = (rng.integers(0, size, m) for size in (220, 30, 4))
+    if kind == "graph":
+        return differences(rng, 260, m, 13)
+    if kind == "two factors":
+        return sp.hstack([indicators(worker), indicators(worker // 20 * 3 + firm % 3)])
+    crossed = [indicators(worker), indicators(firm), indicators(year), np.ones((m, 1))]
+    more = {
+        "crossed": [normal(rng, (m, 2))],
+        "nested": [indicators(worker % 7), indicators(firm % 5)],
+        "three-way": [(worker % 11 - year)[:, None] * 1.0],
+    }
+    return sp.hstack([*crossed, *more[kind]])
+
+
+def disguised(A, rng, dtype):
+    (m, n), A = A.shape, sp.csr_array(A)
+    phases = np.exp(1j * rng.uniform(0, 6, n)) if dtype is complex else rng.choice([-1, 1], n)
+    A = sp.diags_array(rng.uniform(0.5, 2, m)) @ A @ sp.diags_array(phases * rng.uniform(0.2, 5, n))
+    return sp.csr_array(A)[rng.permutation(m)][:, rng.permutation(n)]
+
+
+@pytest.fixture(autouse=True)
+def eliminate_at_any_size(monkeypatch):
+    monkeypatch.setattr(structure, "_FEW_ENTRIES", 0)
+
+
+@pytest.mark.parametrize("kind", ["graph", "two factors", "crossed", "nested", "three-way"])
+@pytest.mark.parametrize("route", [{"memory": 0}, {"M": "approx_chol"}, {"method": "cholesky"}])
+@pytest.mark.parametrize("dtype", [None, float, complex])
+def test_least_norm_and_rank(kind, route, dtype, rng):
+    A = (
+        sp.csr_array(matrix(kind, rng))
+        if dtype is None
+        else disguised(matrix(kind, rng), rng, dtype)
+    )
+    b = normal(rng, A.shape[0])
+    result = lsops.lstsq(A, b, rtol=1e-11, **route)
+    assert result.converged
+    assert error(result.x, lapack(A, b)) < 1e-9
+    assert result.rank in (np.linalg.matrix_rank(dense(A)), *[None] * (kind == "three-way"))
+
+
+@pytest.mark.parametrize("damp", [0, 0.3])
+@pytest.mark.parametrize("dtype", [float, complex])
+def test_elimination_with_weights_and_several_sides(damp, dtype, rng):
+    A, B, weights = matrix("crossed", rng), normal(rng, (1500, 3), dtype), rng.uniform(0.5, 2, 1500)
+    B[:, 2] = A @ np.eye(A.shape[1])[0]  # which the eliminated columns fit alone
+    result = lsops.lstsq(A, B, damp=damp, weights=weights, memory=0, rtol=1e-11)
+    roots = np.sqrt(weights)[:, None]
+    assert "orthogonal columns are eliminated" in result.steps[0]
+    assert result.converged
+    assert error(result.x, lapack(roots * dense(A), roots * B, damp)) < 1e-9
+
+
+def test_elimination_on_threads(rng):
+    A, b, x = lsops.gallery.effects(scale=0.1)
+    results = [lsops.lstsq(A, b, workers=workers) for workers in (1, 3)]
+    assert all("eliminated" in result.steps[0] and result.converged for result in results)
+    assert all(error(A @ result.x, A @ x) < 1e-8 for result in results)
+
+
+@pytest.mark.parametrize("route", [{}, {"memory": 0}, {"M": "approx_chol"}])
+def test_each_component_has_a_mean_of_zero(route, rng):
+    A = differences(rng, 30_000, 90_000, 3000)
+    count, labels = connected_components(A.T @ A)
+    result = lsops.lstsq(A, normal(rng, 90_000), **route)
+    assert (result.converged, result.rank) == (True, 30_000 - count)
+    assert abs(np.bincount(labels, result.x)).max() < 1e-10
+
+
+@pytest.mark.parametrize("route", [{}, {"memory": 0}])
+def test_a_cycle_that_nearly_agrees_is_no_null_vector(route, rng):
+    A = differences(rng, 260, 1500, 1)
+    A.data[0] *= 1 + 1e-4
+    b = normal(rng, 1500)
+    result = lsops.lstsq(A, b, **route)
+    assert (result.converged, result.rank) == (True, 260)
+    assert np.linalg.norm(A @ (result.x - lapack(A, b))) < 1e-8 * np.linalg.norm(b)
+
+
+def test_repeated_columns_are_projected_within_their_support(rng):
+    base = sp.random_array((40_000, 5000), density=0.001, rng=rng, format="csc")
+    A, b = sp.hstack([base, 2 * base[:, :100]]), normal(rng, 40_000)
+    result = lsops.lstsq(A, b, rtol=1e-11)
+    x = sp.linalg.lsqr(base, b, atol=1e-15, btol=1e-15)[0]
+    assert "lies within 200 columns" in result.steps[0]
+    assert (result.converged, result.rank) == (True, 5000)
+    assert error(result.x, np.r_[x[:100] / 5, x[100:], 2 * x[:100] / 5]) < 1e-9
+
+
+@pytest.mark.parametrize("dtype", [float, complex])
+def test_many_singular_blocks(dtype, rng):
+    ranks = rng.integers(1, 6, 150)
+    blocks = [
+        np.round(3 * normal(rng, (9, r), dtype)) @ np.round(3 * normal(rng, (r, 5))) for r in ranks
+    ]
+    A, b = sp.block_diag(blocks, format="csr"), normal(rng, 9 * 150)
+    truth = np.concatenate(
+        [lapack(block, side) for block, side in zip(blocks, b.reshape(-1, 9), strict=True)]
+    )
+    order = rng.permutation(750)
+    assert error(lsops.lstsq(A[:, order], b).x, truth[order]) < 1e-10
+
+
+@pytest.mark.parametrize("is_stacked", [False, True])
+def test_ridge_on_far_more_columns_than_rows(is_stacked, rng):
+    counts = sp.csr_array(rng.poisson(3 / np.arange(1, 1501), (120, 1500)) * 1.0)
+    b, A = normal(rng, 120), sp.vstack([counts, 0.7 * sp.eye_array(1500)])
+    stacked = lsops.lstsq(A, np.pad(b, (0, 1500)), memory=0, rtol=1e-11)
+    result = stacked if is_stacked else lsops.lstsq(counts, b, damp=0.7, memory=0, rtol=1e-11)
+    assert "ridge" in result.steps[0]
+    assert (
+        error(
+            result.x, counts.T @ np.linalg.solve(dense(counts @ counts.T) + 0.49 * np.eye(120), b)
+        )
+        < 1e-9
+    )
+
+
+@pytest.mark.parametrize("width", [1, 3, 20])
+@pytest.mark.parametrize("dtype", [float, complex])
+def test_narrow_bands(width, dtype, rng):
+    starts = rng.integers(0, 301 - width, 2000)[:, None] + np.arange(width)
+    A = sp.csr_array(
+        (normal(rng, starts.size, dtype), starts.ravel(), width * np.arange(2001)), (2000, 300)
+    )
+    b = normal(rng, 2000)
+    assert error(lsops.lstsq(A, b).x, lapack(A, b)) < 1e-12
