@@ -10,6 +10,7 @@ from functools import cached_property
 
 import numpy as np
 
+from .._compiled import scratch
 from .._compiled.memory import FactorTooLargeError
 from .._factor.cholesky.dense import suits_dense
 from .._factor.plans import Plans
@@ -157,7 +158,8 @@ class Appraisal:
     def _numeric(self, size: float, flops: float, pivots: float) -> float:
         """Return the cost of a factor with so many entries, and of a refined solve with it."""
         costs = self._costs
-        if not costs.fits(12 * size + (0 if costs.rows is None else 50 * costs.entries)):
+        needed = 12 * size + (0 if costs.rows is None else 50 * costs.entries)
+        if not (scratch.current() or costs.fits(needed)):
             return math.inf
         return (
             Price.REFINEMENT * costs.iteration
