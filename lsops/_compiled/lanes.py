@@ -24,6 +24,9 @@ from .jit import Array, Kernel, intrinsic
 def panels(block: Array) -> list[Array]:
     """View the columns of a C-ordered 2-D array as panels of width 8, 4, 2 or 1."""
     views, start, k = [], 0, block.shape[1]
+    if k >= 8:
+        start = k - k % 8
+        views = list(block[:, :start].view(_row_type(block.dtype, 8)).T)
     while start < k:
         width = min(8, 1 << ((k - start).bit_length() - 1))
         columns = block[:, start : start + width]

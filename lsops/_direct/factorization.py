@@ -24,6 +24,7 @@ from .cores.base import Core, Options
 from .dependence import has_lost_rank
 from .methods import make_core
 from .refined_solves import RefinedSolves
+from .unrefined import Unrefined
 
 
 class Factorization:
@@ -180,6 +181,22 @@ class Factorization:
         R, X = self._apply(self.solves.least_squares, F)
         self.problem.check_constraints(X, Y, self.options.constraint_rcond, c_precision)
         return R, X
+
+    @cached_property
+    def _unrefined(self) -> Unrefined | None:
+        is_plain = not self.problem.B.m and self._undamped is None and min(self.shape) > 0
+        suits = is_plain and Unrefined.suits(self.solves)
+        return Unrefined(self.solves, self.options.rcond, self.is_wide) if suits else None
+
+    def solve_within(self, Y: Array, rtol: float) -> Array | None:
+        """Return an x whose fit is within `rtol`, if there is one without refinement."""
+        if (quick := self._unrefined) is None or not Y.size:
+            return None
+        F, dtype = self._embed(Y), self.solves.core.T.data.dtype
+        X = quick.solve(F if F.dtype is dtype else F.view(dtype), rtol)
+        if X is not None and self.is_wide and self.problem.damp:
+            X = X[: self.shape[0]].copy()
+        return X if X is None or F.dtype is dtype else X.view(F.dtype)
 
     def reachable(self, Y: Array) -> Array:
         """Return the part of a weighted block that lies in the range of a wide A."""

@@ -11,6 +11,7 @@ from .._compiled.jit import Array, plain
 from .._compiled.vectors import noise
 from .._factor.plans import Plans
 from .._factor.rank import rank_tolerance
+from .._operators import checks
 from .._operators.base import Operator
 from .._operators.labels import Labels
 from .._problem.precision import precision_of
@@ -67,7 +68,9 @@ class PseudoInverse(Operator):
             f"(fill {self.nnz / max(core.T.data.size, 1):.1f}x){held}, dtype={self.dtype}>"
         )
 
-    def solve(self, b: Any, c: Any = None, *, multipliers: bool = False) -> Any:
+    def solve(
+        self, b: Any, c: Any = None, *, multipliers: bool = False, rtol: float | None = None
+    ) -> Any:
         """Return the x that best fits b and meets ``Bx = c``.
 
         Parameters
@@ -77,6 +80,10 @@ class PseudoInverse(Operator):
             Required if there are constraints. A single vector serves every column of b.
         multipliers : bool, optional
             Return ``(x, λ)``, where ``AᴴW(Ax − b) + damp²x + Bᴴλ = 0``.
+        rtol : float, optional
+            Skip the refinement if the fit is shown to meet ``‖A(x − x*)‖ ≤ rtol·‖b‖`` without
+            it, as `lstsq` measures the fit. That is several times faster, but the error in x
+            can be the condition number times `rtol`. With constraints, x is always refined.
 
         Raises
         ------
@@ -84,6 +91,10 @@ class PseudoInverse(Operator):
             If the constraints contradict each other. The message names a row.
         """
         problem = self._inner.problem
+        if rtol is not None:
+            rtol = checks.fraction(rtol, "rtol")
+            if c is None and not multipliers and (x := self._solve_within(b, rtol)) is not None:
+                return x
         Y = problem.read_sides(b, c)
         dtype = np.promote_types(self.dtype, Y.dtype)
         R, X = self._inner.solve(Y, precision_of(c))
@@ -92,8 +103,22 @@ class PseudoInverse(Operator):
             R = X[:0] if R is None else R[len(R) - problem.B.m :]
             results.append(-R * (problem.constraint_units / problem.unit)[:, None] / problem.unit)
         is_vector = Y.shape[1] == 1 and np.shape(b) != (problem.A.m, 1)
-        results = [(Z[:, 0] if is_vector else Z).astype(dtype) for Z in results]
+        results = [(Z[:, 0] if is_vector else Z).astype(dtype, copy=False) for Z in results]
         return tuple(results) if multipliers else results[0]
+
+    def _solve_within(self, b: Any, rtol: float) -> Array | None:
+        problem = self._inner.problem
+        m, is_bare = problem.A.m, type(b) is np.ndarray and problem.S.root is None
+        if is_bare and b.dtype.char in "dD" and b.shape[:1] == (m,) and b.ndim <= 2:
+            Y = b if b.ndim == 2 else b[:, None]  # the solve itself notices what is not finite
+        else:
+            Y = problem.read_b(b)
+        if (X := self._inner.solve_within(Y, rtol)) is None:
+            return None
+        is_vector = Y.shape[1] == 1 and (b.shape if is_bare else np.shape(b)) != (m, 1)
+        return (X[:, 0] if is_vector else X).astype(
+            np.promote_types(self.dtype, Y.dtype), copy=False
+        )
 
     def close(self) -> None:
         """Give up the files of ``scratch=``, as the end of a ``with`` block does.

@@ -2,13 +2,14 @@
 
 from collections.abc import Callable
 from dataclasses import dataclass, field
+from functools import partial
 from typing import Any
 
 import numpy as np
 import scipy.sparse as sp
 
 from ..._compiled import threads
-from ..._compiled.jit import Array, Kernel, kernel, reduction
+from ..._compiled.jit import Array, Kernel, kernel, reduction, reduction_step
 from ..._compiled.lanes import bind, load, store, zero
 from ..._compiled.loops import prefetch, span, tail
 from ..._sparse.products import drain, effort_of
@@ -62,6 +63,14 @@ class BlockTriangle:
         self._bind(_forward_substitute, trunk, X)()
         return X
 
+    def bind_solves(self, X: Array) -> tuple[Callable[[], Any], Callable[[], Any]]:
+        """Return `solve_adjoint` and `solve` for one block, at less cost for each call."""
+        branches, trunk = self._divide(X)
+        if branches:
+            return partial(self.solve_adjoint, X), partial(self.solve, X)
+        forward = self._bind(_forward_substitute, trunk, X)
+        return forward, self._bind(_back_substitute, trunk, X, True)
+
     def _bind(
         self, substitute: Kernel, blocks: Array, X: Array, backwards: bool = False
     ) -> Callable[[], Any]:
@@ -104,25 +113,49 @@ def _back_substitute(
         width, height = first[s + 1] - first[s], indptr[s + 1] - indptr[s]
         fetched = min(fetched, offsets[s] + width * height)
         columns = tail(indices, indptr[s])
-        if width > _NARROW:
+        block = tail(values, offsets[s])
+        if width >= 4:
             for t in span(width, height):
                 store(near, t, load(x, columns[t]))
-        for i in range(width - 1, -1, -1):
-            start = offsets[s] + i * height
-            while fetched > start - _AHEAD:  # the hardware does not foresee this zigzag
+        left = width
+        while left > 0:
+            rows = 4 if left >= 4 else 1
+            left -= rows
+            while fetched > offsets[s] + left * height - _AHEAD:  # hardware misses this zigzag
                 fetched -= 8
                 prefetch(values, fetched)
-            row, total = tail(values, start), zero(x)
-            if width > _NARROW:
-                for u in range(np.uint64(i + 1), np.uint64(height)):
+            i, row = np.uint64(left), tail(block, left * height)
+            if rows == 4:
+                _back_four(row, height, left, columns, x, near)
+                continue
+            total = zero(x)
+            if width >= 4:
+                for u in range(np.uint64(left + 1), np.uint64(height)):
                     total += row[u] * load(near, u)
             else:
-                for t in span(i + 1, height):
+                for t in span(left + 1, height):
                     total += row[t] * load(x, columns[t])
-            j = np.uint64(first[s] + i)
-            solved = (1 / row[np.uint64(i)].real) * (load(x, j) - total)
-            store(x, j, solved)
-            store(near, np.uint64(i), solved)
+            solved = (1 / row[i].real) * (load(x, columns[i]) - total)
+            store(x, columns[i], solved)
+            store(near, i, solved)
+
+
+@reduction_step
+def _back_four(a: Array, height: int, i: int, columns: Array, x: Array, near: Array) -> None:
+    """Solve rows i to i + 3, whose sums need not wait for one another until their own corner."""
+    b, c, d = tail(a, height), tail(a, 2 * height), tail(a, 3 * height)
+    p, q, r, s = zero(x), zero(x), zero(x), zero(x)
+    for u in range(np.uint64(i + 4), np.uint64(height)):
+        known = load(near, u)
+        p, q, r, s = p + a[u] * known, q + b[u] * known, r + c[u] * known, s + d[u] * known
+    a, b, c, d, own = tail(a, i), tail(b, i), tail(c, i), tail(d, i), tail(columns, i)
+    s = (1 / d[3].real) * (load(x, own[3]) - s)
+    r = (1 / c[2].real) * (load(x, own[2]) - r - c[3] * s)
+    q = (1 / b[1].real) * (load(x, own[1]) - q - b[3] * s - b[2] * r)
+    p = (1 / a[0].real) * (load(x, own[0]) - p - a[3] * s - a[2] * r - a[1] * q)
+    for k, solved in enumerate((p, q, r, s)):
+        store(x, own[k], solved)
+        store(near, np.uint64(i + k), solved)
 
 
 @reduction
@@ -150,7 +183,9 @@ def _forward_substitute(
             continue
         for t in span(0, height):
             store(near, t, load(x, columns[t]))
-        for i in span(0, width):
+        for k in range(0, width - 3, 4):
+            _forward_four(tail(values, offsets[s] + k * height), height, k, near)
+        for i in span(width - width % 4, width):
             row = tail(values, offsets[s] + np.int64(i) * height)
             solved = (1 / row[i].real) * load(near, i)
             store(near, i, solved)
@@ -158,6 +193,23 @@ def _forward_substitute(
                 store(near, u, load(near, u) - row[u].conjugate() * solved)
         for t in span(0, height):
             store(x, columns[t], load(near, t))
+
+
+@reduction_step
+def _forward_four(a: Array, height: int, i: int, near: Array) -> None:
+    """Use rows i to i + 3 in one pass over the rest."""
+    a, b, c, d = tail(a, i), tail(a, height + i), tail(a, 2 * height + i), tail(a, 3 * height + i)
+    y = near[i:]
+    p = (1 / a[0].real) * load(y, 0)
+    q = (1 / b[1].real) * (load(y, 1) - a[1].conjugate() * p)
+    r = (1 / c[2].real) * (load(y, 2) - a[2].conjugate() * p - b[2].conjugate() * q)
+    s = load(y, 3) - a[3].conjugate() * p - b[3].conjugate() * q - c[3].conjugate() * r
+    s = (1 / d[3].real) * s
+    for k, solved in enumerate((p, q, r, s)):
+        store(y, k, solved)
+    for u in range(np.uint64(4), np.uint64(height - i)):
+        early = a[u].conjugate() * p + b[u].conjugate() * q
+        store(y, u, load(y, u) - (early + (c[u].conjugate() * r + d[u].conjugate() * s)))
 
 
 @kernel

@@ -1,5 +1,7 @@
 """Solves with a sparse upper triangular matrix that is held by rows."""
 
+from collections.abc import Callable
+from functools import partial
 from typing import Any, NamedTuple
 
 import scipy.sparse as sp
@@ -33,6 +35,10 @@ class Triangle(NamedTuple):
         """Overwrite the block X with ``R⁻ᴴX`` and return it."""
         bind(_forward_substitute, (*self.above[:3], self.reciprocals), X)()
         return X
+
+    def bind_solves(self, X: Array) -> tuple[Callable[[], Any], Callable[[], Any]]:
+        """Return `solve_adjoint` and `solve` for one block."""
+        return partial(self.solve_adjoint, X), partial(self.solve, X)
 
     def to_scipy(self) -> Any:
         """Return a CSR array."""
