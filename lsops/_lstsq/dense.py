@@ -21,7 +21,7 @@ from .split_sums import split_gradient
 
 # Condition numbers of the scaled matrix, up to which refinement leaves only rounding:
 _WITH_PLAIN_SUMS, _WITH_SPLIT_SUMS = 100.0, 1e5
-_NULL = 4 * EPS  # what the scaled matrix may leave of a unit vector in its null space
+_NULL, _NULL_ROW = 4 * EPS, 1e-13  # what the scaled matrix, and a row, may leave of a null vector
 _MOST_ERROR = 1e-10
 
 
@@ -46,7 +46,7 @@ def solve_dense(problem: Problem) -> Answer | None:
         can_split = is_array and not is_wide and b.dtype.kind == "f"
         if not factor.condition <= (_WITH_SPLIT_SUMS if can_split else _WITH_PLAIN_SUMS):
             return None
-        if factor.rank < min(A.shape) and (is_wide or damp):
+        if factor.rank < min(A.shape) and (is_wide or damp or not is_array):
             return None
         if (X := (_wide if is_wide else _least_norm)(A, factor, b, damp)) is None:
             return None
@@ -101,12 +101,18 @@ def _least_norm(A: Operator, factor: _Cholesky, b: Array, damp: float) -> Array 
     X = _refined(A, factor, b, damp)
     if factor.rank == A.shape[1]:
         return X
+    assert isinstance(A, DenseMatrix)
     N = np.zeros((A.shape[1], factor.dropped.size), A.dtype)
     N[factor.dropped] = np.diag(factor.scale[factor.dropped, 0])
     N -= _refined(A, factor, A.forward(N), 0.0)
     # Rounding in a tiny column would otherwise pass for a large part of the vector.
     N[abs(N) <= 1e-14 * factor.scale] = 0
-    if not (column_norms(A.forward(N)) <= _NULL * column_norms(N / factor.scale)).all():
+    images, lengths = A.forward(N), column_norms(N / factor.scale)
+    # Beside very heavy rows, the light ones could be missed altogether and not show in a norm.
+    rows = np.einsum("ij,ij,j->i", A.array, A.array.conj(), factor.scale[:, 0] ** 2).real
+    if (column_norms(images) > _NULL * lengths).any() or (
+        abs(images / lengths) ** 2 > _NULL_ROW**2 * rows[:, None]
+    ).any():
         return None
     if factor.scale.max() > 1e8 * factor.scale.min():  # the projection would need pivots
         return None

@@ -15,7 +15,7 @@ from .._compiled.loops import span
 from .._sparse.rows import WORK_PER_CALL
 from .._sparse.sorting import group, inverse
 from .graph import Graph, list_once
-from .levels import search
+from .levels import Levels, search
 
 _SAMPLES = 48
 _COMMON = 0.3  # the share of the sampled nodes that must have a trait for it to be worth a pass
@@ -44,8 +44,8 @@ class Compressed(NamedTuple):
 class Compression:
     """What a sample of the graph shows it to have, and what taking that out will cost."""
 
-    def __init__(self, graph: Graph) -> None:
-        self._graph, n = graph, graph.middle.size
+    def __init__(self, graph: Graph, levels: Levels | None) -> None:
+        self._graph, self._levels, n = graph, levels, graph.middle.size
         twins, satellites, spread = _sample(*graph[:3])
         self._is_scattered = n > _CACHED_NODES and spread > n / 8
         self._pays = self._is_scattered or (
@@ -67,7 +67,9 @@ class Compression:
         graph, n = self._graph, self._graph.middle.size
         if not self._pays:
             return Compressed(graph.indptr, graph.indices, np.ones(n, np.int32))
-        visits = search(graph).nodes if self._is_scattered else np.arange(n, dtype=np.uint32)
+        visits = np.arange(n, dtype=np.uint32)
+        if self._is_scattered:
+            visits = (self._levels or search(graph)).nodes
         members, nodes = np.empty((2, n), np.uint32)
         weights = np.zeros(n + 1, np.int32)
         count = _number(visits, self._leaders, self._is_satellite, members, nodes, weights)

@@ -10,6 +10,7 @@ import numpy as np
 from .._compiled.jit import Array
 from .compression import Compressed, Compression
 from .graph import Graph
+from .levels import Levels
 from .metis import nested_dissection
 from .minimum_degree import MinimumDegree
 from .tree import Tree, elimination_tree
@@ -39,8 +40,8 @@ def minimum_degree(graph: Graph) -> Array:
 class OrderSearch:
     """Minimum degree on the compressed graph, paid for by instalments."""
 
-    def __init__(self, graph: Graph) -> None:
-        self._compression = Compression(graph)
+    def __init__(self, graph: Graph, levels: Levels | None = None) -> None:
+        self._compression = Compression(graph, levels)
         self.work = 0.0  #: entries of lists visited
         self.flops = self._compression.flops  #: about the least that the factorization can take
 

@@ -125,23 +125,23 @@ class Appraisal:
         ordering = Price.ORDERED_EDGE * edges
         self.price = ordering + self._numeric(edges, edges**2 / n, n)
         yield True
+        levels, likely = search(graph) if ordering > Price.TRIFLE else None, math.inf
         # In a mesh, a level is about as large as the separators are. Elsewhere it says little.
-        if ordering > Price.TRIFLE and (widest := search(graph).widest) < n / 10:
+        if levels is not None and (widest := levels.widest) < n / 10:
             flops = Price.MESH_FLOPS * widest**3
             likely = ordering + self._numeric(edges + n * math.sqrt(widest) + widest**2, flops, n)
-            self._most = min(self._most, likely)
             self.price = max(self.price, Price.FLOP * flops / 10)
             yield True
-        while not self._may_order:
+        while not (self._may_order or likely < self._bar):
             yield False
-        order_search, before = OrderSearch(graph), self.spent
+        orders, before = OrderSearch(graph, levels), self.spent
         while True:
-            work = (self._allowance - before) / Price.VISIT
-            order = order_search.within(work, self._bar / Price.FLOP)
-            self.spent = before + Price.VISIT * order_search.work
+            work = math.inf if likely < self._bar else (self._allowance - before) / Price.VISIT
+            order = orders.within(work, self._bar / Price.FLOP)
+            self.spent = before + Price.VISIT * orders.work
             if order is not None:
                 break
-            self.price = max(self.price, Price.FLOP * order_search.flops)
+            self.price = max(self.price, Price.FLOP * orders.flops)
             yield False
         tree = elimination_tree(graph, order)
         self.price = self._most = self._numeric(tree.nnz, tree.flops, n / 2)
