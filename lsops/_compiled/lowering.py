@@ -4,15 +4,18 @@ Numba's general forms copy all of an array's fields to the stack at each access,
 to remove the copies. Anything that is not handled here goes to those forms.
 """
 
+import math
 import operator
+import sys
 from typing import Any
 
-from llvmlite.ir import Function
+from llvmlite.ir import Function, FunctionType
 from numba import types
 from numba.core import callwrapper, cgutils, lowering
 from numba.extending import NativeValue, intrinsic
 
 _SCALARS = types.Number, types.Boolean
+_HYPOT = "_hypot" if sys.platform == "win32" else "hypot"
 
 
 def is_plain(kind: Any) -> bool:
@@ -82,6 +85,12 @@ class Lowering(lowering.Lower):
         is_size = expr.op == "getattr" and expr.attr == "size"
         if is_size and isinstance(self.typeof(expr.value.name), types.Array):
             return self._field(expr.value, "nitems")
+        is_call = expr.op == "call" and resty == types.float64 and len(expr.args) == 2
+        if is_call and getattr(self.typeof(expr.func.name), "typing_key", None) is math.hypot:
+            sides = [self._cast(side, resty) for side in expr.args]
+            prototype = FunctionType(sides[0].type, [side.type for side in sides])
+            hypot = cgutils.get_or_insert_function(self.module, prototype, _HYPOT)
+            return self.builder.call(hypot, sides)
         return super().lower_expr(resty, expr)
 
     def _field(self, array: Any, name: str) -> Any:
@@ -127,9 +136,10 @@ class Lowering(lowering.Lower):
     def lower_binop(self, resty: Any, expr: Any, op: Any) -> Any:
         signature = self.fndesc.calltypes[expr]
         (left, right), kind = signature.args, signature.return_type
-        if op is operator.pow and isinstance(kind, types.Float) and expr.static_rhs in (2, 3):
+        power = getattr(self.typeof(expr.rhs.name), "literal_value", None)
+        if op is operator.pow and isinstance(kind, types.Float) and power in (2, 3):
             result = base = self._cast(expr.lhs, kind)
-            for _ in range(int(expr.static_rhs) - 1):
+            for _ in range(power - 1):
                 result = self.builder.fmul(result, base)
         elif op is not operator.pow and isinstance(left, _SCALARS) and isinstance(right, _SCALARS):
             operands = self._cast(expr.lhs, left), self._cast(expr.rhs, right)

@@ -131,7 +131,7 @@ def _choose_stride(status: Array, control: Array, rho: Array, a_scale: float) ->
     for j in range(status.size):
         freeze(control, j)
         if status[j].istop == RUNNING and rho[j] != 0:
-            control[WEIGHT, j] = rho[j] ** -2
+            control[WEIGHT, j] = 1 / rho[j] ** 2
             control[STRIDE, j] = status[j].arnorm / rho[j] ** 2
             control[GAIN, j], control[DECAY, j] = -a_scale * control[STRIDE, j], -1.0
 

@@ -153,7 +153,8 @@ def _rotate(recurrence: Array, status: Array, control: Array, a_scale: float, da
         theta, phi = sine * alpha, cosine * phibar
         r.rhobar, r.phibar = -cosine * alpha, sine * phibar
 
-        control[STRIDE, j], control[TURN, j], control[WEIGHT, j] = phi / rho, theta / rho, rho**-2
+        control[STRIDE, j], control[TURN, j] = phi / rho, theta / rho
+        control[WEIGHT, j] = 1 / rho**2
         growth = math.sqrt(r.alpha**2 + beta**2 + damp**2)
         advance_estimates(column, rho, growth, 0.0, phi / rho, theta / rho)
         column.rnorm = math.hypot(r.phibar, r.psi_norm)

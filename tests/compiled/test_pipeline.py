@@ -1,6 +1,7 @@
 """The quick compiler agrees with Python, and its notice reaches only those who are watching."""
 
 import gc
+import math
 import os
 import subprocess
 import sys
@@ -33,7 +34,8 @@ def test_indexing(dtype, stride):
 
 
 def arithmetic(x, y, n):
-    return min(x, y), max(x, y), max(n, x, y), min(n, 2), x**2, y**3, n**2, n // 2, n % 2, x / n
+    extremes = min(x, y), max(x, y), max(n, x, y), min(n, 2)
+    return (*extremes, x**2, y**3, n**2, n // 2, n % 2, x / n, math.hypot(x, 0), math.hypot(y, 0))
 
 
 def test_arithmetic():
