@@ -21,6 +21,7 @@ from .._problem.precision import precision_of
 from . import uncertainty
 from .condition import Condition, condition
 from .cores.base import Core, Options
+from .cores.updated import Updated
 from .dependence import has_lost_rank
 from .methods import make_core
 from .refined_solves import RefinedSolves
@@ -67,6 +68,14 @@ class Factorization:
         if self.problem.damp and not core.dependent.size:
             return self.shape[0]
         return core.T.n - core.dependent.size
+
+    @property
+    def summary(self) -> tuple[int, str]:
+        """The entries of the matrix that was factored, and a remark on how."""
+        core = self.solves.core
+        return core.T.data.size, f", {core.rows.size} rows by update" if isinstance(
+            core, Updated
+        ) else ""
 
     def deviations(self) -> Array:
         """Return the roots of the variances, which stay in range where those may not."""
@@ -137,7 +146,7 @@ class Factorization:
         core = self.tall.core
         if not uncertainty.can_invert(core):
             plans = Plans() if self.is_wide else self.options.plans
-            options = replace(self.options, method="qr", keep_q=None, plans=plans)
+            options = replace(self.options, method="qr", keep_q=None, plans=plans, may_peel=False)
             with self._as_at_first():
                 core = make_core(core.T, options, core.exact)
         return RefinedSolves(core, self.options.rcond, True)
@@ -156,7 +165,7 @@ class Factorization:
 
     def _apply(self, solve: Callable[[Array], Any], Y: Array) -> list[Array]:
         """Run a solve on columns of unit size and the factor's dtype, and undo both."""
-        scaled, units = _normalized(Y, self.solves.core.T.data.dtype)
+        scaled, units = _normalized(Y, self.dtype)
         with np.errstate(all="ignore"):
             solved = solve(scaled)
             results = solved if isinstance(solved, tuple) else [solved]

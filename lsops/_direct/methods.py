@@ -17,6 +17,7 @@ from .cores.base import Core, Options
 from .cores.cholesky import CholeskyCore, cholesky_core
 from .cores.constrained import Constrained
 from .cores.lu import PetersWilkinson
+from .cores.peeled import peeled_qr_core
 from .cores.qr import qr_core
 from .cores.updated import Updated
 from .refinement import refine
@@ -77,7 +78,7 @@ def _auto(T: Rows, options: Options) -> Core:
 METHODS: dict[str, Callable[[Rows, Options], Core]] = {
     "auto": _auto,
     "cholesky": cholesky_core,
-    "qr": qr_core,
+    "qr": peeled_qr_core,
     "lu": lambda T, options: PetersWilkinson(T, options, make_core),
     "augmented": Augmented,
 }

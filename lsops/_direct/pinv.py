@@ -12,8 +12,8 @@ from .._operators import checks
 from .._problem.arrangement import Arrangement
 from .._problem.problem import read_problem
 from .._symbolic.ordering import check_ordering
+from .basic import factorization
 from .cores.base import Options
-from .factorization import Factorization
 from .methods import METHODS
 from .pseudo_inverse import PseudoInverse
 
@@ -102,7 +102,7 @@ def pinv(
         rhs = problem.read_b(rhs, "rhs")
     options = read_options(problem, method, Plans(ordering), rcond, keep_q, threshold, rhs)
     with using(disk), showing_progress(progress):
-        return PseudoInverse(Factorization(problem.detached(), options, bool(min_norm), workers))
+        return PseudoInverse(factorization(problem.detached(), options, bool(min_norm), workers))
 
 
 def read_options(
@@ -132,4 +132,5 @@ def read_options(
         keep_q=None if keep_q is None else bool(keep_q),
         threshold=checks.fraction(threshold, "threshold"),
         rhs=None if problem.B.m else rhs,
+        may_peel=rcond is None and isinstance(plans.ordering, str) and plans.ordering != "natural",
     )

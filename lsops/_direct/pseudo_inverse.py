@@ -19,6 +19,7 @@ from .._problem.problem import read_like
 from ..precond._base import NormalPreconditioner, Preconditioner
 from ..precond._factor_inverse import FactorInverse
 from . import export, uncertainty
+from .basic import factorization
 from .condition import Condition
 from .cores.base import Core
 from .cores.updated import Updated
@@ -60,12 +61,11 @@ class PseudoInverse(Operator):
         return self._inner.nnz
 
     def __repr__(self) -> str:
-        core, (n, m) = self._inner.solves.core, self.shape
-        held = f", {core.rows.size} rows by update" if isinstance(core, Updated) else ""
+        (entries, held), (n, m) = self._inner.summary, self.shape
         held += ", on disk" * (self._inner.scratch is not None)
         return (
             f"<{n}x{m} PseudoInverse by {self.method}, rank {self.rank}, {self.nnz:,} entries "
-            f"(fill {self.nnz / max(core.T.data.size, 1):.1f}x){held}, dtype={self.dtype}>"
+            f"(fill {self.nnz / max(entries, 1):.1f}x){held}, dtype={self.dtype}>"
         )
 
     def solve(
@@ -181,7 +181,7 @@ class PseudoInverse(Operator):
         if not options.is_rcond_chosen:  # the new values may be more precise, or less
             options = replace(options, rcond=rank_tolerance(self.shape, max(problem.precisions)))
         with scratch.using(inner.scratch and inner.scratch.another()):
-            return PseudoInverse(Factorization(problem, options, inner.min_norm, inner.workers))
+            return PseudoInverse(factorization(problem, options, inner.min_norm, inner.workers))
 
     def add_rows(self, rows: Any, *, exact: bool = False) -> "PseudoInverse":
         """Return the operator for a problem with more rows, without factoring again.

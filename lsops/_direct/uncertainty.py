@@ -15,6 +15,7 @@ from .._sparse.rows import Rows
 from .._sparse.sorting import inverse
 from .cores.base import Core, FactoredCore
 from .cores.constrained import Constrained
+from .cores.peeled import Peeled
 from .cores.updated import Updated
 from .refined_solves import RefinedSolves
 from .refinement import refine
@@ -33,7 +34,7 @@ def by_batches(count: int, length: int, compute: Callable[[Array], Array]) -> Ar
 def can_invert(core: Core) -> bool:
     """Say whether the factor serves, or QR should be made for the purpose."""
     if core.method != "cholesky":
-        return core.method == "qr"
+        return core.method == "qr" and not isinstance(_innermost(core), Peeled)
     error = _innermost(core).contraction
     return error < 1e-10 or (error < 1e-7 and core.nnz > _CHEAP_ENTRIES)
 

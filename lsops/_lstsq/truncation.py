@@ -41,7 +41,9 @@ class Truncation:
         self.damp = max(cut * (size or 1.0) / arranged.unit, problem.damp)
         damped = replace(arranged, damp=self.damp)
         options = read_options(damped, "qr", Plans(), keep_q=True)
-        options = replace(options, rcond=EPS, is_rcond_chosen=True, may_balance=False)
+        options = replace(
+            options, rcond=EPS, is_rcond_chosen=True, may_balance=False, may_peel=False
+        )
         self.F = Factorization(damped, options, False, None)
         self._core, self._lambda = self.F.solves.core, self.damp * arranged.unit
 

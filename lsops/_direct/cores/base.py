@@ -30,6 +30,7 @@ class Options:
     threshold: float = 0.1
     rhs: Array | None = None
     may_balance: bool = True  #: whether QR may scale the rows to decide the rank
+    may_peel: bool = False  #: whether QR may take singleton columns first
 
     def without_rhs(self) -> "Options":
         return self if self.rhs is None else replace(self, rhs=None)
