@@ -16,10 +16,12 @@ from .._compiled.loops import prefetch, span
 from .._compiled.vectors import norm, reciprocal
 from .._operators.base import DECAY, GAIN, Operator, Sweep
 from .._operators.composite import residual_sweep
+from .._operators.regrouped import LONGEST
 from .._operators.sparse import on_threads
 from .._operators.storage import Storage
 from .._sparse.products import add_row, effort_of, row_product, shares
 from .._sparse.rows import Rows
+from .._sparse.sorting import group
 
 
 class Eliminated(Operator):
@@ -28,7 +30,10 @@ class Eliminated(Operator):
     def __init__(self, A: Rows, columns: Array) -> None:
         super().__init__(A.data.dtype, (A.m, A.n))
         self.columns = columns  #: a mask
-        self._heads = np.flatnonzero(columns)
+        heads = np.flatnonzero(columns)
+        # Nearby groups of one size come together, so that the processor can foresee their ends.
+        ranks = heads // 4096 * (LONGEST + 1) + np.minimum(A.column_counts[heads], LONGEST)
+        self._heads = heads[group(ranks, int(ranks.max()) + 1)[1]]
         count = self._heads.size
         groups = np.full(A.n, count, np.uint32)  # the last group has the rows that meet none
         groups[self._heads] = np.arange(count)

@@ -27,11 +27,14 @@ from .._sparse.products import (
 from .._sparse.rows import Rows
 from . import checks
 from .base import DECAY, GAIN, SQUARES, Operator, Sweep
+from .regrouped import LONGEST, regrouped
 from .sliced import sliced_sweep
 from .storage import InMemory, Storage
 
 # Slicing pays for a matrix that fits in the cache, once a solve has shown that it will be long.
 _SLICED_ENTRIES, _SLICED_AFTER = range(6_000, 300_000), 12
+# So does regrouping for others, unless their copy would be a burden.
+_REGROUPED_ENTRIES, _REGROUPED_AFTER = range(20_000, 40_000_000), 20
 
 
 class SparseMatrix(Operator):
@@ -95,27 +98,38 @@ class SparseMatrix(Operator):
         return adjoint_product(self._csr, self.shape[1], Y)
 
     def sweep(self, V: Array, U: Array, Z: Array, control: Array) -> Sweep:
-        by_rows = self._sweep_by_rows(V, U, Z, control)
-        is_plain = V.shape[1] == 1 and V.dtype == self.dtype == np.float64
-        if not (is_plain and self._data.size in _SLICED_ENTRIES):
-            return by_rows
-        csr, calls, current = self._csr, 0, by_rows
+        csr, size, current = self._csr, self._data.size, _sweep_by_rows(self._csr, V, U, Z, control)
+
+        def sliced() -> Sweep:
+            return sliced_sweep(csr, V[:, 0], U[:, 0], Z[:, 0], control[:, 0])
+
+        def reordered() -> Sweep:
+            order, copy = regrouped(csr, len(V))
+            return _sweep_by_rows(copy, V, U.take(order, axis=0), Z, control)
+
+        if V.shape[1] == 1 and V.dtype == self.dtype == np.float64 and size in _SLICED_ENTRIES:
+            better, wait = sliced, _SLICED_AFTER
+        elif size in _REGROUPED_ENTRIES and size < LONGEST * self.shape[0]:
+            better, wait = reordered, _REGROUPED_AFTER
+        else:
+            return current
 
         def sweep() -> None:
-            nonlocal calls, current
-            if (calls := calls + 1) == _SLICED_AFTER:
-                current = sliced_sweep(csr, V[:, 0], U[:, 0], Z[:, 0], control[:, 0])
+            nonlocal current, wait
+            if (wait := wait - 1) == 0:
+                current = better()
             current()
 
         return sweep
 
-    def _sweep_by_rows(self, V: Array, U: Array, Z: Array, control: Array) -> Sweep:
-        parts = shares(self._csr, effort_of(V), self.shape[1])
 
-        def share(k: int, Z: Array, squares: Array) -> Sweep:
-            return bind(_sweep_rows, parts[k][1], V, U[parts[k][0]], Z, control, squares)
+def _sweep_by_rows(A: Csr, V: Array, U: Array, Z: Array, control: Array) -> Sweep:
+    parts = shares(A, effort_of(V), len(V))
 
-        return on_threads(share, len(parts), Z, control)
+    def share(k: int, Z: Array, squares: Array) -> Sweep:
+        return bind(_sweep_rows, parts[k][1], V, U[parts[k][0]], Z, control, squares)
+
+    return on_threads(share, len(parts), Z, control)
 
 
 def on_threads(
