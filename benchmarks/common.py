@@ -20,11 +20,15 @@ from lsops import gallery
 ROOT = Path(__file__).parents[1]
 PROBLEMS = Path(os.environ.get("LSOPS_PROBLEMS", ROOT.parent / "shared/problems"))
 GENERATED = ("grid2d", "grid3d", "surface", "tomography", "panel", "tall")
+JOBS = (
+    *("smoother", "spline", "gridding", "volume", "mesh", "bundle", "effects", "islands"),
+    *("ranking", "unwrapping", "words", "batch", "advection"),
+)
 CHOSEN = sys.argv[1:]
 
 
 def load(name: str) -> gallery.Problem:
-    if name in GENERATED:
+    if name in GENERATED + JOBS:
         return getattr(gallery, name)()
     with np.load(PROBLEMS / f"{name}.npz") as f:
         A = sp.csr_array((f["data"], f["indices"], f["indptr"]), tuple(f["shape"]))

@@ -1,57 +1,99 @@
-"""`lstsq` beside the fastest peer: ``python benchmarks/front_door.py [PROBLEM ...]``."""
+"""The default `lstsq` beside the fastest peer: ``python benchmarks/front_door.py [PROBLEM ...]``.
 
-import math
+A name that ends in ``~`` has its rows and columns shuffled.
+"""
+
+import time
+from collections.abc import Callable
+from functools import partial
 from typing import Any
+from unittest import mock
 
+import families
+import numpy as np
 import peers
-from common import CHOSEN, ROOT, Table, geometric_mean, problems, stored_names
+from common import CHOSEN, GENERATED, JOBS, ROOT, Table, geometric_mean, load, stored_names
 
 import lsops
+from lsops._lstsq.iteration import Iteration
+from lsops.precond._appraisal import Appraisal
 
-ROUNDS = 3
-RIVALS = (
-    peers.scaled_lsmr,
-    peers.cholmod,
-    peers.scipy_lsqr,
-    peers.spqr,
-    peers.superlu,
-    peers.amg_cg,
-)
+ROUNDS = 2
+ROUTES = [{"method": "cholesky"}, {"M": "diagonal"}, {"M": "approx_chol"}, {"M": "ichol"}]
 
 
-def any_minimiser(A: Any, b: Any) -> Any:
-    return lsops.lstsq(A, b, min_norm=False).x
+def solve(A: Any, b: Any, **options: Any) -> Any:
+    return lsops.lstsq(A, b, **options).x
 
 
-def least_norm(A: Any, b: Any) -> Any:
-    return lsops.lstsq(A, b).x
+def make(name: str) -> lsops.gallery.Problem:
+    if not name.endswith("~"):
+        return families.make(name) if name in families.ALL else load(name)
+    (A, b, x), rng = make(name[:-1]), np.random.default_rng(0)
+    rows, columns = map(rng.permutation, A.shape)
+    return lsops.gallery.Problem(A[rows][:, columns].sorted_indices(), b[rows], x[columns])
 
 
-def fastest_peer(problem: Any, ours: float) -> Any:
-    """Try each peer for a little longer than the best so far, and again patiently if none ends."""
-    best, fastest = math.inf, RIVALS[0]
-    for patience in (0.5 + 5 * ours, peers.PATIENCE):
-        for rival in RIVALS:
-            time = peers.seconds(rival, problem, min(patience, 0.3 + 1.5 * best))
-            best, fastest = (time, rival) if time < best else (best, fastest)
-        if best < math.inf:
-            break
-    return fastest
+def fastest_peer(problem: Any, ours: float, is_direct: bool) -> tuple[str, peers.Entry]:
+    """Try each peer for as long as the best so far, the likelier first."""
+    best = peers.Entry(min(1 + 10 * ours, 20), peers.ALL[0])
+    name = "none"
+    likely = sorted(peers.ALL[:5], key=lambda peer: (peer in peers.ITERATIVE) == is_direct)
+    for peer in (*likely, *peers.ALL[5:]):
+        if (entry := peers.tuned(peer, problem, best.seconds, 0.05)).seconds < best.seconds:
+            best, name = entry, peer.__name__
+    return name, best
 
 
-def side_by_side(solvers: list[Any], problem: Any) -> list[float]:
-    """Return each one's best time over rounds in which they take turns."""
-    rounds = [[peers.seconds(solver, problem) for solver in solvers] for _ in range(ROUNDS)]
-    return [min(times) for times in zip(*rounds, strict=True)]
+def wasted_share(problem: Any) -> tuple[str, float]:
+    """Return the route taken, and the share of the time that went to others."""
+    spent = {"analysis": 0.0, "left": 0.0}
+
+    def timed(function: Callable[..., Any], key: str) -> Callable[..., Any]:
+        def wrapper(*arguments: Any) -> Any:
+            start, analysis = time.perf_counter(), spent["analysis"]
+            result = function(*arguments)
+            if key == "analysis" or result is None:
+                spent[key] += time.perf_counter() - start - (spent["analysis"] - analysis)
+            return result
+
+        return wrapper
+
+    with (
+        mock.patch.object(Appraisal, "is_within", timed(Appraisal.is_within, "analysis")),
+        mock.patch.object(Iteration, "attempt", timed(Iteration.attempt, "left")),
+    ):
+        start = time.perf_counter()
+        route = lsops.lstsq(*problem[:2]).method
+        total = time.perf_counter() - start
+    return route, (spent["left"] + spent["analysis"] * route.startswith("lsqr")) / total
+
+
+def measure(problem: Any) -> tuple[str, float, float, str, float, float]:
+    start = time.perf_counter()
+    lsops.lstsq(*problem[:2])  # the children inherit its kernels
+    route, wasted = wasted_share(problem)
+    ours = peers.tuned(solve, problem, 10 + time.perf_counter() - start)
+    name, theirs = fastest_peer(problem, ours.seconds, not route.startswith("lsqr"))
+    times = [theirs.seconds, ours.seconds]
+    for _ in range(ROUNDS - 1):
+        for k, entry in enumerate((theirs, ours)):
+            times[k] = np.fmin(times[k], peers.rerun(entry, problem, 2 * times[k], 0.5).seconds)
+    explicit = [
+        peers.tuned(partial(solve, **options), problem, times[1], 0.05).seconds
+        for options in ROUTES
+    ]
+    regret = times[1] / np.nanmin([*explicit, times[1]])
+    return name, times[0], times[1], route.removeprefix("lsqr with "), regret, wasted
 
 
 def chart(rows: list[tuple[str, float, float]]) -> None:
     from matplotlib import pyplot
 
     names, theirs, ours = zip(*sorted(rows, key=lambda row: row[1]), strict=True)
-    figure, ax = pyplot.subplots(figsize=(8, 3.2), layout="constrained")
+    figure, ax = pyplot.subplots(figsize=(9, 3.4), layout="constrained")
     ax.vlines(names, ours, theirs, color="0.8", zorder=0)
-    ax.semilogy(names, theirs, "s", color="0.45", label="fastest of SciPy, SuiteSparse and PyAMG")
+    ax.semilogy(names, theirs, "s", color="0.45", label=f"the fastest of {len(peers.ALL)} peers")
     ax.semilogy(names, ours, "o", color="tab:blue", label="lsops.lstsq")
     ax.set_ylabel("seconds (lower is better)")
     ax.spines[["top", "right"]].set_visible(False)
@@ -60,24 +102,43 @@ def chart(rows: list[tuple[str, float, float]]) -> None:
     figure.savefig(ROOT / "docs/images/speed.png", dpi=110)
 
 
-def main() -> None:
-    titles = ("fastest peer", "its ms", "lstsq, ms", "speed-up", "route", "least norm adds")
-    table, rows = Table("lstsq", "problem", *titles), []
-    for name, problem in problems():
-        result = lsops.lstsq(*problem[:2], min_norm=False)  # the children inherit its kernels
-        rival = fastest_peer(problem, peers.seconds(any_minimiser, problem))
-        solvers = [rival, any_minimiser] + [least_norm] * (result.rank != min(problem.A.shape))
-        theirs, ours, *slower = side_by_side(solvers, problem)
-        extra = f"{slower[0] / ours - 1:.0%}" if slower else ""
+def race(key: str, names: list[str]) -> list[tuple[str, float, float]]:
+    titles = ("fastest peer", "its ms", "lstsq, ms", "speed-up", "route", "regret", "wasted")
+    table, rows = Table(key, "problem", *titles), []
+    for name in names:
+        peer, theirs, ours, route, regret, wasted = measure(make(name))
         rows.append((name, theirs, ours))
-        cells = 1000 * theirs, 1000 * ours, theirs / ours, result.method, extra
-        table.row(name, rival.__name__, *cells)
-    mean = geometric_mean([theirs / ours for _, theirs, ours in rows])
-    table.row("**geometric mean**", "", "", "", mean, "", "")
-    (tiny,) = side_by_side([least_norm], lsops.gallery.paige_saunders(100, 10))
-    table.publish(f"A dense 100×10 problem takes {1000 * tiny:.2f} ms.")
-    if not CHOSEN and stored_names():
+        table.row(
+            name.rstrip("~"),
+            peer,
+            1000 * theirs,
+            1000 * ours,
+            theirs / ours,
+            route,
+            f"{regret:.1f}",
+            f"{wasted:.0%}",
+        )
+    ratios = {name.rstrip("~"): theirs / ours for name, theirs, ours in rows}
+    worst, *others, best = sorted(ratios, key=ratios.__getitem__) * (1 + (len(ratios) == 1))
+    table.publish(
+        f"The geometric mean is {geometric_mean([*ratios.values()]):.2f}, or "
+        f"{geometric_mean([ratios[name] for name in (worst, *others)]):.2f} without {best}. "
+        f"The worst is {ratios[worst]:.2f}, on {worst}."
+    )
+    return rows
+
+
+def main() -> None:
+    for options in ROUTES:  # compiles them
+        solve(*lsops.gallery.grid2d(scale=0.2)[:2], **options)
+    if CHOSEN:
+        race("", CHOSEN)
+        return
+    rows = race("lstsq", [*stored_names(), *GENERATED, *JOBS])
+    if stored_names():
         chart(rows)
+    race("shuffled", [f"{name}~" for name in JOBS])
+    race("families", list(families.ALL))
 
 
 if __name__ == "__main__":

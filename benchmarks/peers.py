@@ -1,6 +1,7 @@
 """The solvers that a Python user would otherwise choose, and a fair way to time any solver.
 
-CHOLMOD and SPQR need SuiteSparse (Debian's libsuitesparse-dev) and the ``bench`` extra.
+They need the ``bench`` extra, and SuiteSparse (Debian's libsuitesparse-dev) to build it. A peer
+raises if it does not apply to a problem.
 """
 
 import math
@@ -8,11 +9,13 @@ import multiprocessing
 import os
 import time
 from collections.abc import Callable
+from contextlib import suppress
 from functools import partial
 from multiprocessing.connection import Connection
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
+import scipy.linalg
 import scipy.sparse as sp
 import scipy.sparse.linalg as linalg
 from common import fit_error
@@ -55,6 +58,56 @@ def superlu(A: Any, b: Any) -> Any:
     return _via_gram(lambda G: linalg.splu(G, "MMD_AT_PLUS_A", 0, options=symmetric).solve, A, b)
 
 
+def pardiso(A: Any, b: Any) -> Any:
+    import pymklpardiso as mkl
+
+    def factorize(G: Any) -> Solver:
+        return mkl.PardisoSolver(sp.triu(G, format="csr"), mkl.MTYPE_REAL_SYM_POSDEF).solve
+
+    return _via_gram(factorize, A, b)
+
+
+def qdldl(A: Any, b: Any) -> Any:
+    from qdldl import Solver
+
+    return _via_gram(lambda G: Solver(G).solve, A, b)
+
+
+def banded(A: Any, b: Any) -> Any:
+    def factorize(G: Any) -> Solver:
+        upper = sp.triu(G, format="coo")
+        if (width := int((offsets := upper.col - upper.row).max())) > 50:
+            raise ValueError("the band is too wide")
+        band = np.zeros((width + 1, G.shape[0]), order="F")
+        band[offsets, upper.row] = upper.data
+        factor = scipy.linalg.cholesky_banded(band, True, True, False), True
+        return partial(scipy.linalg.cho_solve_banded, factor, check_finite=False)
+
+    return _via_gram(factorize, A, b)
+
+
+def approx_chol_cg(A: Any, b: Any, tol: float) -> Any:
+    import approx_chol
+
+    if np.diff(A.indptr).max() > 2:
+        raise ValueError("the rows are not edges")
+    laplacian = (A.T @ A).tocsr().sorted_indices()
+    M = approx_chol.factorize(laplacian)
+    return linalg.cg(laplacian, A.T @ b, rtol=tol, maxiter=10**4, M=M)[0]
+
+
+def within(A: Any, b: Any, tol: float) -> Any:
+    from within import LsmrOptions, solve
+
+    levels = A.indices.reshape(len(b), -1)
+    starts = np.r_[0, levels.max(axis=0)[:-1] + 1]
+    if (A.data != 1).any() or (levels.min(axis=0) < starts).any():
+        raise ValueError("the columns are not runs of indicators")
+    options = LsmrOptions(tol=tol, maxiter=10**4)
+    x = solve((levels - starts).astype(np.uint32, order="F"), b, options=options).x
+    return np.pad(x, (0, A.shape[1] - len(x)))
+
+
 def scipy_lsqr(A: Any, b: Any, tol: float) -> Any:
     return linalg.lsqr(A, b, 0, tol, tol, 0, 10**6)[0]
 
@@ -72,56 +125,90 @@ def amg_cg(A: Any, b: Any, tol: float) -> Any:
     return hierarchy.solve(A.T @ b, tol=tol, maxiter=10**4, accel="cg")
 
 
-def seconds(solver: Solver, problem: gallery.Problem, patience: float = PATIENCE) -> float:
-    """Return the time to a fit error of `TARGET`, set-up included; inf if slow, NaN if wrong.
+ITERATIVE = (within, approx_chol_cg, scaled_lsmr, amg_cg, scipy_lsqr)
+THREADED = (cholmod, pardiso, spqr)
+ALL = (
+    banded,
+    within,
+    approx_chol_cg,
+    cholmod,
+    scaled_lsmr,
+    pardiso,
+    qdldl,
+    spqr,
+    superlu,
+    amg_cg,
+    scipy_lsqr,
+)
 
-    Iterative peers get the loosest tolerance that suffices. SuiteSparse gets the better of one
+
+class Entry(NamedTuple):
+    """A solver with the settings that suit it best on some problem."""
+
+    seconds: float  #: inf if it was too slow, NaN if it was wrong or did not apply
+    solver: Solver
+    one_thread: bool = False
+
+
+def tuned(solver: Solver, problem: gallery.Problem, patience: float, budget: float = 0.3) -> Entry:
+    """Time a solver to a fit error of `TARGET`, set-up included, repeating within a `budget`.
+
+    Iterative peers get the loosest tolerance that suffices, and threaded ones the better of one
     thread and all.
     """
-    if solver in (scipy_lsqr, scaled_lsmr, amg_cg):
-        for tol in (1e-8, 1e-10, 1e-12, 1e-14):
-            if not math.isnan(
-                time := _isolated(partial(solver, tol=tol), problem, patience, False)
-            ):
-                break
-        return time
-    settings = (True, False) if solver in (cholmod, spqr) else (False,)
-    return float(np.fmin.reduce([_isolated(solver, problem, patience, one) for one in settings]))
+    tolerances = (1e-8, 1e-10, 1e-12, 1e-14) if solver in ITERATIVE else ()
+    for variant in [partial(solver, tol=tol) for tol in tolerances] or [solver]:
+        best = rerun(Entry(math.nan, variant, solver in THREADED), problem, patience, budget)
+        if not math.isnan(best.seconds):
+            break
+    if solver in THREADED:
+        rival = rerun(
+            Entry(math.nan, solver), problem, float(np.fmin(patience, best.seconds)), budget
+        )
+        best = rival if rival.seconds < best.seconds else best
+    return best
 
 
-def _isolated(solver: Solver, problem: gallery.Problem, patience: float, one_thread: bool) -> float:
+def seconds(solver: Solver, problem: gallery.Problem, patience: float = PATIENCE) -> float:
+    return tuned(solver, problem, patience).seconds
+
+
+def rerun(entry: Entry, problem: gallery.Problem, patience: float, budget: float) -> Entry:
+    """Time it in a process of its own, which is killed if a run outlasts the `patience`."""
     receiver, sender = multiprocessing.Pipe(duplex=False)
-    arguments = solver, problem, one_thread, sender
+    arguments = entry, problem, budget, sender
     child = multiprocessing.get_context("fork").Process(target=_measure, args=arguments)
     child.start()
     sender.close()
     best = math.inf
     try:
         receiver.recv()  # it has warmed up
-        while receiver.poll(patience):
+        while receiver.poll(patience + 0.02 + problem.A.nnz * 5e-9):  # it checks its answer too
             best = float(np.minimum(best, receiver.recv()))
     except EOFError:
         best = best if best < math.inf else math.nan
     child.kill()
     child.join()
-    return best
+    return entry._replace(seconds=best)
 
 
-def _measure(
-    solver: Solver, problem: gallery.Problem, one_thread: bool, sender: Connection
-) -> None:
-    if one_thread:  # SuiteSparse has not been loaded yet, so it will see these
-        os.environ |= {"OMP_THREAD_LIMIT": "1", "OPENBLAS_NUM_THREADS": "1"}
-    os.dup2(os.open(os.devnull, os.O_WRONLY), 2)
-    solver(*gallery.surface(scale=0.0005)[:2])
+def _measure(entry: Entry, problem: gallery.Problem, budget: float, sender: Connection) -> None:
+    if entry.one_thread:  # its libraries have not been loaded yet, so they will see these
+        os.environ |= dict.fromkeys(
+            ["OMP_THREAD_LIMIT", "OPENBLAS_NUM_THREADS", "MKL_NUM_THREADS"], "1"
+        )
+    for stream in (1, 2):
+        os.dup2(os.open(os.devnull, os.O_WRONLY), stream)
+    with suppress(Exception):
+        entry.solver(*gallery.surface(scale=0.0005)[:2])
     sender.send(None)
-    spent, runs = 0.0, 0
-    while runs < 50 and (spent < 0.3 or (runs < 3 and spent < 4)):
+    spent = 0.0
+    while spent < budget:
         start = time.perf_counter()
-        x = solver(problem.A, problem.b)
+        x = entry.solver(problem.A, problem.b)
         elapsed = time.perf_counter() - start
         sender.send(elapsed if fit_error(problem, x) <= TARGET else math.nan)
-        spent, runs = spent + elapsed, runs + 1
+        spent += elapsed
 
 
 def show(time: float) -> Any:

@@ -1,34 +1,39 @@
-"""How `lstsq` grows with ten times the data: ``python benchmarks/scaling.py [FAMILY ...]``."""
+"""The memory of `lstsq`, and its growth: ``python benchmarks/scaling.py [FAMILY ...]``."""
 
 import time
 import tracemalloc
 
-from common import CHOSEN, GENERATED, Table, fit_error
+from common import CHOSEN, Table, fit_error, race
 
 import lsops
 
+FAMILIES = ("grid2d", "grid3d", "tall", "volume", "effects", "islands", "ranking", "words")
 
-def measure(name: str, scale: float) -> tuple[float, int, str]:
-    problem, times = getattr(lsops.gallery, name)(scale), []
+
+def measure(name: str, scale: float) -> tuple[float, float, str]:
+    """Return the seconds, the peak memory over that of A, and the route."""
+    problem = getattr(lsops.gallery, name)(scale)
+    A, b, _ = problem
     tracemalloc.start()
-    result = lsops.lstsq(*problem[:2], min_norm=False)
-    peak = tracemalloc.get_traced_memory()[1]
+    start = time.perf_counter()
+    result = lsops.lstsq(A, b)
+    seconds, peak = time.perf_counter() - start, tracemalloc.get_traced_memory()[1]
     tracemalloc.stop()
     assert fit_error(problem, result.x) <= 1e-8
-    for _ in range(3):
-        start = time.perf_counter()
-        lsops.lstsq(*problem[:2], min_norm=False)
-        times.append(time.perf_counter() - start)
-    return min(times), peak, result.method
+    if scale == 1:  # tracing slows so short a solve
+        (seconds,) = race(lambda: lsops.lstsq(A, b))
+    size = A.data.nbytes + A.indices.nbytes + A.indptr.nbytes
+    return seconds, peak / size, result.method.removeprefix("lsqr with ")
 
 
 def main() -> None:
-    titles = ("seconds at scale 10", "time grows", "peak memory grows", "route at 1", "route at 10")
+    titles = ("memory over A's", "at scale 10", "seconds at 10", "time grows", "route at 10")
     table = Table("scaling", "family", *titles)
-    for name in CHOSEN or GENERATED:
-        time, peak, route = measure(name, 1)
-        more_time, more_peak, next_route = measure(name, 10)
-        table.row(name, more_time, more_time / time, more_peak / peak, route, next_route)
+    for name in CHOSEN or FAMILIES:
+        lsops.lstsq(*getattr(lsops.gallery, name)()[:2])  # compiling takes memory too
+        seconds, memory, _ = measure(name, 1)
+        more_seconds, more_memory, route = measure(name, 10)
+        table.row(name, memory, more_memory, more_seconds, more_seconds / seconds, route)
     table.publish()
 
 

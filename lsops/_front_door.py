@@ -135,7 +135,7 @@ def lstsq(
         which is cheaper.
     rtol : float, optional
         The error allowed in the fit: ``‖A(x − x*)‖ ≤ rtol·‖b‖``. The error in x itself can be
-        the condition number times that. A factorization gives full accuracy regardless. The
+        the condition number times that. A factorization is not affected by it. The
         default is 1e-8, but 1e-5 if x has single precision, and 3e-4 if A is matrix-free and
         computes in it.
     se : bool, optional

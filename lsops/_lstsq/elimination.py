@@ -88,7 +88,7 @@ class Eliminated(Operator):
         return [0, *inner.tolist(), self._work.size - 1]
 
     def sweep(self, V: Array, U: Array, Z: Array, control: Array) -> Sweep:
-        count, starts = len(shares(self._C.csr, effort_of(V), self.shape[1])), self._Q.indptr
+        count, starts = len(shares(self._C.csr, 2 * effort_of(V), self.shape[1])), self._Q.indptr
         cuts = self._cuts(count)
 
         def share(k: int, Z: Array, squares: Array) -> Sweep:

@@ -34,7 +34,7 @@ from .storage import InMemory, Storage
 # Slicing pays for a matrix that fits in the cache, once a solve has shown that it will be long.
 _SLICED_ENTRIES, _SLICED_AFTER = range(6_000, 300_000), 12
 # So does regrouping for others, unless their copy would be a burden.
-_REGROUPED_ENTRIES, _REGROUPED_AFTER = range(20_000, 40_000_000), 20
+_REGROUPED_ENTRIES, _REGROUPED_AFTER = range(20_000, 40_000_000), 48
 
 
 class SparseMatrix(Operator):
@@ -124,7 +124,7 @@ class SparseMatrix(Operator):
 
 
 def _sweep_by_rows(A: Csr, V: Array, U: Array, Z: Array, control: Array) -> Sweep:
-    parts = shares(A, effort_of(V), len(V))
+    parts = shares(A, 2 * effort_of(V), len(V))
 
     def share(k: int, Z: Array, squares: Array) -> Sweep:
         return bind(_sweep_rows, parts[k][1], V, U[parts[k][0]], Z, control, squares)

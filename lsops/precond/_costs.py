@@ -17,7 +17,7 @@ class Price:
     ROW, COLUMN = 3.0, 10.0  #: the entries of an iteration's vectors
     PRODUCT = 2.0  #: a term of AᴴA
     EDGE = 30.0  #: an entry of AᴴA, which is listed and mirrored
-    VISIT = 4.5  #: a step of minimum degree along a list
+    VISIT = 5.0  #: a step of minimum degree along a list
     ORDERED_EDGE = 120.0  #: an entry of AᴴA, in an ordering that goes well and in its tree
     PIVOT = 350.0  #: a column of a factor, from its ordering to its solves
     FILL = 14.0  #: an entry of a factor, which is written once and read six times

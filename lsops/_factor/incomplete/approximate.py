@@ -17,7 +17,7 @@ from ..._compiled.lanes import real_dot
 from ..._compiled.loops import prefetch, span
 from ..._compiled.vectors import reciprocal
 from ..._sparse.rows import WORK_PER_CALL, Rows
-from ..._sparse.sorting import inverse, sort
+from ..._sparse.sorting import group, inverse, sort
 from ..triangular.by_rows import Triangle
 from ..triangular.factor import Factor
 
@@ -25,6 +25,7 @@ _END = np.uint32(2**32 - 1)
 _SHARE = 0.5  # of the vertices, those of least degree, that one sweep may eliminate
 _DEGREES = 256  # that are told apart
 _NEGLIGIBLE_PIVOT = 1e-22  # beside a column of unit length
+_RUN, _LENGTHS = 2048, 32  # pivots that are sorted together, and lengths that are told apart
 _BATCH = 24  # vertices whose lists are fetched together
 _DONE, _VISITED, _FETCHED, _KEPT, _LEFT, _SWEEP, _THRESHOLD = range(7)  # the slots of `counters`
 
@@ -77,17 +78,20 @@ def approximate_cholesky(A: Rows, linked: Array, rng: np.random.Generator) -> Fa
     room = 3 * _load(A, scale, linked, graph) + 2 * n
     memory.require(room * (4 + dtype.itemsize), "approx_chol", "use M='diagonal'")
     above = Rows(np.zeros(n + 1, np.int64), np.empty(room, np.uint32), np.empty(room, dtype), n)
-    order, reciprocals = np.empty(n, np.int32), np.empty(n)
-    while (done := _eliminate(graph, above, order, reciprocals)) < n:
+    (order, sweeps), reciprocals = np.empty((2, n), np.int32), np.empty(n)
+    while (done := _eliminate(graph, above, order, sweeps, reciprocals)) < n:
         if above.indptr[done] + n > above.data.size:
             for array in (above.indices, above.data):
                 array.resize(3 * array.size // 2 + n, refcheck=False)
     del graph
-    size, dependent = above.indptr[-1], reciprocals == 0
-    reciprocals[dependent] = 1
-    above = Rows(above.indptr, above.indices[:size], above.data[:size], n)
+    # The pivots of a sweep may go in any order. By length, a solve can foresee where rows end.
+    runs = np.cumsum(np.diff(sweeps + np.arange(n) // _RUN, prepend=0) > 0)
+    keys = runs * _LENGTHS + np.minimum(above.lengths(), _LENGTHS - 1)
+    by_length = group(keys, int(keys.max(initial=0)) + 1)[1]
+    above, order, reciprocals = above.selected(by_length), order[by_length], reciprocals[by_length]
+    reciprocals[dependent := reciprocals == 0] = 1
     _renumber(above.indices, inverse(order))
-    return Factor(Triangle(above, reciprocals), order, scale, dependent, size + n)
+    return Factor(Triangle(above, reciprocals), order, scale, dependent, above.data.size + n)
 
 
 @kernel
@@ -127,7 +131,7 @@ def _load(A: Rows, scale: Array, linked: Array, graph: _Graph) -> int:
 
 
 @kernel
-def _eliminate(graph: _Graph, above: Rows, order: Array, reciprocals: Array) -> int:
+def _eliminate(graph: _Graph, above: Rows, order: Array, sweeps: Array, reciprocals: Array) -> int:
     """Sweep over the vertices, taking those of low degree that no pivot of this sweep has touched.
 
     That keeps memory access in order, as a priority queue would not. Return the number done.
@@ -152,6 +156,7 @@ def _eliminate(graph: _Graph, above: Rows, order: Array, reciprocals: Array) -> 
             v,
             _replace_star(graph, count, graph.vertices[v].excess, above, k),
         )
+        sweeps[k] = counters[_SWEEP]
         counters[_DONE] += 1
         work += count + 1
     return counters[_DONE]

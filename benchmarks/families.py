@@ -1,0 +1,132 @@
+"""Ten families on which the planner was not tuned. Their rows and columns are not shuffled."""
+
+from typing import Any
+
+import numpy as np
+import scipy.sparse as sp
+from scipy.interpolate import BSpline
+
+from lsops.gallery._observe import Problem, from_rows, observed
+
+Rng = np.random.Generator
+
+
+def one_hot(codes: Any) -> Any:
+    codes = np.unique(codes, return_inverse=True)[1]
+    return from_rows(codes[:, None], np.ones(codes.size), codes.max() + 1)
+
+
+def difference(n: int, order: int = 1) -> Any:
+    stencil = np.diff(np.eye(order + 1), order, axis=0)[0]
+    return sp.diags_array(list(stencil), offsets=range(order + 1), shape=(n - order, n))
+
+
+def gradient(k: int) -> Any:
+    eye = sp.eye_array(k)
+    return sp.vstack([sp.kron(eye, difference(k)), sp.kron(difference(k), eye)])
+
+
+def statics(rng: Rng) -> Any:
+    """Seismic delays along a line, by source, receiver and midpoint."""
+    source = np.repeat(4 * np.arange(3000), 160)
+    receiver = source + np.tile(np.arange(160), 3000)
+    live = rng.random(source.size) < 0.9
+    return sp.hstack([one_hot(code[live]) for code in (source, receiver, (source + receiver) // 2)])
+
+
+def flow(rng: Rng) -> Any:
+    """Optical flow with a smoothness penalty."""
+    k = 280
+    brightness = sp.hstack([sp.diags_array(rng.normal(0, 0.2, k * k)) for _ in range(2)])
+    return sp.vstack([brightness, sp.block_diag([gradient(k)] * 2)])
+
+
+def response(rng: Rng) -> Any:
+    """A camera's response curve, and the radiance of many pixels in bracketed exposures."""
+    pixel, stop = np.divmod(np.arange(900_000), 9)
+    level = (1023 / (1 + np.exp(rng.normal(4, 1.5, 100_000)[pixel] - stop))).astype(int)
+    trust = 1 + np.minimum(level, 1023 - level)[:, None]
+    data = from_rows(np.c_[level, 1024 + pixel], trust * [1.0, -1.0], 101_024)
+    return sp.vstack([data, 500 * difference(1024, 2) @ sp.eye_array(1024, 101_024)])
+
+
+def league(rng: Rng) -> Any:
+    """Ratings from matches between players of like strength, with a home advantage."""
+    n, m = 60_000, 700_000
+    home = rng.integers(0, n, m)
+    away = (home + 1 + rng.exponential(2000, m).astype(int) % (n - 1)) % n
+    return from_rows(np.c_[home, away, np.full(m, n)], np.tile([1.0, -1.0, 1.0], m), n + 1)
+
+
+def additive(rng: Rng) -> Any:
+    """Six correlated covariates, each through a penalized cubic spline."""
+    knots, shared = np.r_[[0] * 3, np.linspace(0, 1, 60), [1] * 3], rng.random(200_000)
+    bases = [
+        BSpline.design_matrix((shared + rng.random(shared.size)) / 2, knots, 3) for _ in range(6)
+    ]
+    return sp.vstack([sp.hstack(bases), sp.block_diag([difference(62, 2)] * 6)])
+
+
+def inpainting(rng: Rng) -> Any:
+    """An image known outside some discs, and as smooth as a plate inside them."""
+    k = 330
+    points, centres = np.indices((k, k)).reshape(2, -1).T, rng.integers(0, k, (40, 2))
+    known = np.linalg.norm(points[:, None] - centres, axis=2).min(axis=1) > 18
+    return sp.vstack([30 * sp.eye_array(k * k, format="csr")[known], gradient(k).T @ gradient(k)])
+
+
+def power(rng: Rng) -> Any:
+    """Phase angles in a nearly radial grid, from flows on lines and injections at buses."""
+    n = 150_000
+    first = np.r_[1:n, rng.integers(300, n, n // 4)]
+    second = np.maximum(first - rng.integers(1, 300, first.size), 0)
+    lines = from_rows(np.c_[first, second], np.tile([1.0, -1.0], first.size), n)
+    flows = sp.diags_array(rng.lognormal(0, 0.7, first.size)) @ lines
+    return sp.vstack([flows, (lines.T @ flows).tocsr()[rng.random(n) < 0.4]])
+
+
+def echoes(rng: Rng) -> Any:
+    """A long signal behind a filter of forty taps, with a little damping."""
+    n, taps = 80_000, rng.normal(size=40) * 0.9 ** np.arange(40)
+    blur = sp.diags_array(list(taps), offsets=-np.arange(40), shape=(n + 39, n))
+    return sp.vstack([blur, 0.01 * sp.eye_array(n)])
+
+
+def baskets(rng: Rng) -> Any:
+    """The price of each product, from the totals of baskets of uneven size."""
+    sizes, popularity = rng.geometric(0.12, 300_000), rng.pareto(1.2, 40_000) + 0.05
+    products = rng.choice(40_000, sizes.sum(), p=popularity / popularity.sum())
+    places = np.repeat(np.arange(sizes.size), sizes), products
+    return sp.csr_array((rng.geometric(0.7, products.size) * 1.0, places), (sizes.size, 40_000))
+
+
+def clocks(rng: Rng) -> Any:
+    """Offsets of clocks on a ring with a few long links, measured with uneven care."""
+    n = 250_000
+    first = np.tile(np.arange(n), 3)
+    reach = np.where(rng.random(3 * n) < 0.03, rng.integers(1, n, 3 * n), np.repeat([1, 2, 7], n))
+    return from_rows(
+        np.c_[first, (first + reach) % n], rng.lognormal(0, 1, (3 * n, 1)) * [1, -1], n
+    )
+
+
+ALL = {
+    family.__name__: family
+    for family in (
+        statics,
+        flow,
+        response,
+        league,
+        additive,
+        inpainting,
+        power,
+        echoes,
+        baskets,
+        clocks,
+    )
+}
+
+
+def make(name: str) -> Problem:
+    rng = np.random.default_rng(0)
+    return observed(ALL[name](rng), rng)
