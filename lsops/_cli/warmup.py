@@ -3,11 +3,22 @@
 from collections.abc import Iterator
 from contextlib import suppress
 
+import numpy as np
 import scipy.sparse as sp
 
-from .. import cgls, condest, gallery, lsmr, lsqr, lstsq, pinv, regularize
+from .. import cgls, condest, gallery, irls, least_squares, lsmr, lsqr, lstsq, pinv, regularize
 from .._direct.methods import METHODS
 from ..precond._base import BUILDERS
+
+# Each has a structure with kernels of its own, at a scale at which the planner turns to them.
+_STRUCTURED = (
+    (gallery.grid3d, 0.1),
+    (gallery.panel, 0.1),
+    (gallery.advection, 0.1),
+    (gallery.batch, 0.01),
+    (gallery.bundle, 0.01),
+    (gallery.unwrapping, 0.1),
+)
 
 
 def warm_up(dtype: type) -> Iterator[str]:
@@ -27,7 +38,8 @@ def warm_up(dtype: type) -> Iterator[str]:
     yield "preconditioners"
     for method in METHODS:
         pinv(small, method=method, keep_q=method == "qr" or None).solve(short)
-    pinv(A, method="cholesky").variances()
+    F = pinv(A, method="cholesky")
+    F.variances(), F.solve(b, rtol=1e-8)
     with suppress(ImportError):
         pinv(small, method="cholesky", ordering="metis")
     lstsq(*(part.astype(dtype) for part in gallery.panel(scale=0.01)[:2]), method="qr")
@@ -35,9 +47,19 @@ def warm_up(dtype: type) -> Iterator[str]:
     for M in ("diagonal", "ichol", "amg"):
         lstsq(A, b, M=M)
     lstsq(A, b)
-    lstsq(*(part.astype(dtype) for part in gallery.panel(scale=0.05)[:2]))
     for narrow in (small[:20, :5].toarray(), small[:20, :20] + sp.eye_array(20)):
         lstsq(narrow, short[:20])
+    for family, scale in _STRUCTURED:
+        lstsq(*(part.astype(dtype) for part in family(scale)[:2]))
+    for rows in (small, A):
+        lstsq(rows, rows @ np.ones(rows.shape[1]), damp=1.0, M="diagonal")
     condest(small)
     regularize(small, short, damps=[1.0])
     yield "lstsq and statistics"
+    if dtype is float:
+        lstsq(small, short, bounds=(0, np.inf))
+        irls(small, short)
+        least_squares(
+            lambda x: small @ x - short, np.zeros(small.shape[1]), jac_sparsity=small, max_nfev=2
+        )
+        yield "bounded, robust and nonlinear fits"

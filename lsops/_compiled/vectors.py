@@ -13,7 +13,7 @@ from .lanes import bind, load, real_dot, store
 from .loops import tail
 
 EPS = float(np.finfo(float).eps)
-_FEW, _FEW_COLUMNS = 9000, 4  # entries for which BLAS starts no threads
+FEW, _FEW_COLUMNS = 9000, 4  # entries for which BLAS starts no threads
 # Fixed noise, since seeding a generator takes longer than factoring a small matrix.
 _NOISE = np.random.default_rng(0).standard_normal(1 << 14)
 
@@ -60,7 +60,7 @@ def _short_norm(x: Array) -> float | None:
 
 def column_norms(X: Array) -> Array:
     """Return the 2-norm of each column, free of overflow and underflow."""
-    if X.size <= _FEW and X.shape[1] <= _FEW_COLUMNS and X.dtype.char in "dD":
+    if X.size <= FEW and X.shape[1] <= _FEW_COLUMNS and X.dtype.char in "dD":
         sizes = [_short_norm(X)] if X.shape[1] == 1 else [_short_norm(x) for x in X.T]
         if None not in sizes:
             return np.array(sizes)
@@ -76,7 +76,7 @@ def column_norms(X: Array) -> Array:
 
 def norm(x: Array) -> float:
     """Return the 2-norm of all the entries, free of overflow and underflow."""
-    if x.size <= _FEW and x.dtype.char in "dD" and (size := _short_norm(x)) is not None:
+    if x.size <= FEW and x.dtype.char in "dD" and (size := _short_norm(x)) is not None:
         return size
     return float(column_norms(x.reshape(-1, 1, order="A"))[0])
 

@@ -7,11 +7,13 @@ from typing import Any
 import numpy as np
 
 from .._compiled.jit import Array, plain
-from .._compiled.vectors import column_norms, norm
+from .._compiled.vectors import FEW, column_norms, norm
 from .._sparse.rows import Rows
 from . import checks
 from .base import Operator
 from .storage import InMemory, Storage
+
+_SMALL = 100_000  # entries
 
 
 class DenseMatrix(Operator):
@@ -20,7 +22,7 @@ class DenseMatrix(Operator):
     def __init__(self, A: Array, name: str = "A") -> None:
         super().__init__(A.dtype, A.shape)
         self.array = A if A.flags.forc and A.flags.aligned else plain(A)
-        self._norm = norm(self.array)
+        self._norm = _frobenius(self.array)
         if not math.isfinite(self._norm):
             checks.require_finite(A, name)
 
@@ -54,6 +56,14 @@ class _Dense(InMemory):
     @cached_property
     def column_norms(self) -> Array:
         return column_norms(self.array)
+
+
+def _frobenius(array: Array) -> float:
+    """Take a small array in pieces so short that `norm` needs no kernel for them."""
+    if array.size > _SMALL:
+        return norm(array)
+    flat = array.ravel("K").astype(np.promote_types(array.dtype, float), copy=False)
+    return math.hypot(*(norm(flat[i : i + FEW]) for i in range(0, flat.size, FEW)))
 
 
 def _compress(array: Array) -> Rows:

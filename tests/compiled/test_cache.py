@@ -165,10 +165,10 @@ def test_cache_of_another_release_is_not_used(tmp_path):
     program = f"""
 import sys; sys.path.insert(0, {str(tmp_path)!r})
 import lsops, numpy
-print(lsops._compiled.vectors.norm(numpy.array([3], "f")))
+print(lsops._compiled.vectors.column_norms(numpy.array([[3]], "f"))[0])
 """
     assert python(program).stdout.split()[-1] == "3.0"
-    lanes = tmp_path / "lsops/_compiled/lanes.py"  # which the kernel of `norm` is not in
+    lanes = tmp_path / "lsops/_compiled/lanes.py"  # which the kernel is not in
     source = lanes.read_text(encoding="utf-8")
     lanes.write_text(source.replace("fmul(xs[0], ys[0])", "fdiv(xs[0], ys[0])"), encoding="utf-8")
     assert python(program).stdout.split()[-1] == "1.0"

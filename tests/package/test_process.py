@@ -123,6 +123,19 @@ print(len(kernels) > 50, sum(len(f.signatures) for f in kernels))
     assert python(program).split() == ["True", "0"]
 
 
+def test_small_dense_problems_compile_nothing():
+    program = """
+import gc, numba, lsops, numpy as np
+rng = np.random.default_rng(0)
+for shape, dtype in [((100, 10), "d"), ((100, 10), "f"), ((10, 40), "D"), ((1000, 30), "d")]:
+    A, b = rng.normal(size=shape).astype(dtype), rng.normal(size=shape[0]).astype(dtype)
+    assert np.allclose(lsops.lstsq(A, b).x, np.linalg.lstsq(A, b)[0], atol=1e-6)
+kernels = [f for f in gc.get_objects() if isinstance(f, numba.core.dispatcher.Dispatcher)]
+print([f.__name__ for f in kernels if f.signatures])
+"""
+    assert python(program).strip() == "[]"
+
+
 def test_warmup_leaves_nothing_to_compile():
     program = """
 import gc, numba, lsops, lsops._cli
@@ -131,7 +144,7 @@ def compiled():
     kernels = [f for f in gc.get_objects() if isinstance(f, kind)]
     return {(f.__name__, s) for f in kernels for s in f.signatures}
 status, before = lsops._cli.main(["warmup"]), compiled()
-for name in ("grid2d", "grid3d", "surface", "tomography", "panel", "tall"):
+for name in ("grid2d", "grid3d", "surface", "tomography", "panel", "tall", "effects", "words"):
     A, b, _ = getattr(lsops.gallery, name)(0.1)
     lsops.lstsq(A, b, min_norm=False), lsops.lsqr(A, b, M="ichol")
 print(status, compiled() - before)
