@@ -50,12 +50,13 @@ def response(rng: Rng) -> Any:
     return sp.vstack([data, 500 * difference(1024, 2) @ sp.eye_array(1024, 101_024)])
 
 
-def league(rng: Rng) -> Any:
-    """Ratings from matches between players of like strength, with a home advantage."""
-    n, m = 60_000, 700_000
-    home = rng.integers(0, n, m)
-    away = (home + 1 + rng.exponential(2000, m).astype(int) % (n - 1)) % n
-    return from_rows(np.c_[home, away, np.full(m, n)], np.tile([1.0, -1.0, 1.0], m), n + 1)
+def tides(rng: Rng) -> Any:
+    """Readings at many gauges, each with its own harmonics, above one level for each day."""
+    m, gauges = 400_000, 4000
+    gauge, time = np.sort(rng.integers(0, gauges, m)), rng.uniform(0, 3000, m)
+    angles = time[:, None] * [12.14, 12.57]
+    columns = np.c_[5 * gauge[:, None] + np.arange(5), 5 * gauges + time.astype(int)]
+    return from_rows(columns, np.c_[np.ones(m), np.cos(angles), np.sin(angles), np.ones(m)], 23_000)
 
 
 def additive(rng: Rng) -> Any:
@@ -92,12 +93,13 @@ def echoes(rng: Rng) -> Any:
     return sp.vstack([blur, 0.01 * sp.eye_array(n)])
 
 
-def baskets(rng: Rng) -> Any:
-    """The price of each product, from the totals of baskets of uneven size."""
-    sizes, popularity = rng.geometric(0.12, 300_000), rng.pareto(1.2, 40_000) + 0.05
-    products = rng.choice(40_000, sizes.sum(), p=popularity / popularity.sum())
-    places = np.repeat(np.arange(sizes.size), sizes), products
-    return sp.csr_array((rng.geometric(0.7, products.size) * 1.0, places), (sizes.size, 40_000))
+def isoforms(rng: Rng) -> Any:
+    """The abundance of transcripts, from reads that fit several of one gene, or a few of two."""
+    m, genes = 500_000, 15_000
+    columns = 8 * rng.integers(0, genes, (m, 1)) + rng.integers(0, 8, (m, 4))
+    strays = rng.random(m) < 0.02
+    columns[strays, 0] = rng.integers(0, 8 * genes, np.count_nonzero(strays))
+    return from_rows(columns, rng.random((m, 4)), 8 * genes)
 
 
 def clocks(rng: Rng) -> Any:
@@ -116,12 +118,12 @@ ALL = {
         statics,
         flow,
         response,
-        league,
+        tides,
         additive,
         inpainting,
         power,
         echoes,
-        baskets,
+        isoforms,
         clocks,
     )
 }

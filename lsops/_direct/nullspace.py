@@ -43,13 +43,20 @@ class NullSpace:
 
     @cached_property
     def _sparse(self) -> NullVectors | None:
-        """A sparse basis: from the pattern, or by solves that unconnected parts of T share."""
-        core, columns = self._core, self._columns
+        core = self._core
         if core.null_vectors is not None or core.T.n < _FEW_COLUMNS:
             return core.null_vectors
+        if (basis := self.sparse_vectors()) is None:
+            return None
+        vectors = NullVectors(basis)
+        return vectors if vectors.dimension == basis.n and vectors.is_sound else None
+
+    def sparse_vectors(self) -> Rows | None:
+        """Return the `vectors`, from solves that unconnected parts of T share, if they are few."""
+        core, columns = self._core, self._columns
         labels = _components(core.T) if columns.size > 8 else np.zeros(core.T.n, np.int32)
-        order = np.argsort(labels[columns], kind="stable")
-        columns, owners = columns[order], labels[columns[order]]
+        columns = columns[np.argsort(labels[columns], kind="stable")]
+        owners = labels[columns]
         turns = np.arange(columns.size) - owners.searchsorted(owners)  # within each part
         if core.T.n * (count := turns.max() + 1) > _DENSE_ENTRIES:
             return None
@@ -58,10 +65,8 @@ class NullSpace:
             taken = (turns >= first) & (turns < first + _BATCH)
             N = self._solved(columns[taken], turns[taken] - first, labels)
             parts += [disjoint_columns(labels, vector) for vector in N.T]
-        if (basis := side_by_side(parts)).profile.products > _SPARSE_WORK:
-            return None
-        vectors = NullVectors(basis)
-        return vectors if vectors.dimension == columns.size and vectors.is_sound else None
+        basis = side_by_side(parts)
+        return basis if basis.profile.products <= _SPARSE_WORK else None
 
     def vectors(self) -> Array:
         """Return the null vectors of the columns that are not empty."""

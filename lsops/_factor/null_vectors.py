@@ -14,6 +14,7 @@ from .._compiled.jit import Array
 from .._compiled.vectors import noise, norm
 from .._sparse.potentials import Potentials, null_potentials
 from .._sparse.rows import Rows
+from .._symbolic.indicators import graph_columns
 from .cholesky.factorize import cholesky_factor
 from .plans import Plans
 
@@ -43,6 +44,10 @@ class NullVectors:
         mixture = self._N.dot(noise(self._N.n, 1, self._N.data.dtype) * self._factor.scale[:, None])
         return norm(mixture - self.part(mixture)) < 1e-13 * norm(mixture)
 
+    def joined(self, N: Rows, mismatch: float) -> "NullVectors":
+        """Return the span of these and of the columns of N."""
+        return NullVectors(side_by_side([self._N, N]), max(self.mismatch, mismatch))
+
     def part(self, X: Array) -> Array:
         """Return the part of X that lies in the span."""
         N, factor = self._N, self._factor
@@ -65,10 +70,10 @@ def structural_null_vectors(
     takes every pair, for nested ones. All rows are checked, and empty columns are left out.
     """
     used = A.column_norms > 0
-    if 2 * A.profile.pairs > A.m - A.profile.singles:
-        sets, searches = [used], [[(0, 0)]]
+    sets = [] if 2 * A.profile.pairs > A.m - A.profile.singles else indicators()
+    if not sets:
+        sets, searches = [graph_columns(A)], [[(0, 0)]]
     else:
-        sets = indicators()
         # An intercept is a set of one. A covariate is too, and soon shows itself by failing.
         last = sum(int(np.count_nonzero(chosen) > 1) for chosen in sets) - 1
         pairs = [(i, j) for i, j in itertools.combinations(range(len(sets)), 2) if i <= last]

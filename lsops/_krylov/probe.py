@@ -158,10 +158,6 @@ class Prober:
     def sizes(self, E: Array) -> Array:
         return column_norms(E / self._units)
 
-    def missed(self, run: ProbedRun) -> float:
-        """Return the size of what is left of the probes."""
-        return float(self.sizes(self.clean(run.leftovers())).max())
-
     def exhaust(self, M: Any, probes: Array, limit: int, btol: float = 0.0) -> tuple[Array, int]:
         """Return what no iteration can recover of these probes, and the iterations taken."""
         nothing = np.zeros((self._K.shape[0], 0), self._dtype)

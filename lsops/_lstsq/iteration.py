@@ -10,7 +10,7 @@ from .._compiled.jit import Array
 from .._compiled.vectors import EPS, column_norms, reciprocal
 from .._factor.null_vectors import NullVectors
 from .._krylov import cgls, lsmr, lsqr
-from .._krylov.probe import RECOVERED, ProbedRun, Prober
+from .._krylov.probe import ProbedRun, Prober
 from .._operators.composite import Product, with_damping
 from .._operators.probing import require_adjoint
 from .._problem.precision import SINGLE, precision_of, stored_rounding
@@ -21,12 +21,12 @@ from .elimination import Eliminated
 from .feasible import Feasible
 from .forecast import steps_to_go
 from .leftovers import Leftovers
+from .null_search import NullSearch
 from .structure import Structure
 from .verify import PRODUCT_RTOL, SINGLE_RTOL
 
 SOLVERS = {"lsqr": lsqr.start, "lsmr": lsmr.start, "cgls": cgls.start}
 _DEAR_ENTRIES = 1_000_000
-_SUPPORT_SOLVES = 4  # that the smallest harvest of null vectors costs
 # The ‖Ke‖/‖e‖ that counts as zero: in units of double rounding; for entries that were rounded to
 # single; and for products that are.
 _NULL, _NULL_ENTRIES, _NULL_PRODUCTS = 50, 2 * SINGLE, 10 * SINGLE
@@ -48,7 +48,6 @@ class Iteration:
     ) -> None:
         self._problem, self._rtol, self._min_norm = problem, rtol, min_norm
         self._solver, self._tick, self._structure = solver, tick, structure
-        self._searches = structure.null_vectors()  # each is made once a probe is left over
         A, n, dtype = problem.weighted, problem.A.shape[1], problem.b.dtype
         require_adjoint(problem.A)
         self.K, self._b = with_damping(A, problem.damp), problem.weighted_b
@@ -57,6 +56,7 @@ class Iteration:
                 np.zeros((n, self._b.shape[1]), dtype) if problem.prior is None else problem.prior
             )
             self._b = np.concatenate([self._b, prior])
+        self.itn, self.limit = 0, 2000 + 10 * min(A.storage.row_count, n, 10_000)
         norms = np.hypot(norms_of(A, rng), problem.damp)
         self._norms, self._scale, self._empty = norms, reciprocal(norms), norms == 0
         self._offset, self._feasible = np.zeros((n, self._b.shape[1]), dtype), None
@@ -74,10 +74,10 @@ class Iteration:
         self._prober = Prober(self.K, self._scale * ~self._empty, meaning, dtype, rng)
         self._prober.floor = problem.product_precision
         self._rounding = np.full(n, _NULL * EPS if self._prober.floor == EPS else _NULL_PRODUCTS)
+        self._nulls = NullSearch(structure, self._prober, self._scale, self._leftovers().is_null)
         #: Whether a step costs so much more than a look at its progress that each gets one.
         self._is_dear = A.storage.is_dear or (A.storage.entry_count or 0) > _DEAR_ENTRIES
         self.x: Array | None = None
-        self.itn, self.limit = 0, 2000 + 10 * min(A.storage.row_count, n, 10_000)
 
     @cached_property
     def scaling(self) -> Diagonal:
@@ -145,7 +145,7 @@ class Iteration:
             trail.append((run.itn, float(run.status["rnorm"][-1])))
             excess = run.bounds().max(initial=0) / self._rtol
             if excess <= 1:
-                is_recovered = self._is_recovered(run)
+                is_recovered = self._nulls.explains(run)
                 if is_recovered or not run.is_running[-1]:
                     return False
                 run.settle(self._rtol)
@@ -158,17 +158,11 @@ class Iteration:
         self.x, self.itn = run.solutions(), self.itn + run.itn - trail[-1][0]
         if is_left:
             return None
-        return self._conclude(run, M, label, is_recovered or self._is_recovered(run))
+        return self._conclude(run, M, label, is_recovered or self._nulls.explains(run))
 
-    def _is_recovered(self, run: ProbedRun) -> bool:
-        """Say whether nothing is left of the probe but null vectors that the pattern shows."""
-        missed = self._prober.missed(run)
-        while missed > RECOVERED * (100 if run.is_running[-1] else 1):
-            if (vectors := next(self._searches, None)) is None:
-                break
-            self._prober.known = vectors
-            missed = self._prober.missed(run)
-        return missed < RECOVERED
+    def _leftovers(self) -> Leftovers:
+        columns = self._scale, self._empty, self._rounding
+        return Leftovers(self._problem.weighted, self.K, self._prober, *columns, self.limit)
 
     def _conclude(self, run: ProbedRun, M: Any, label: str, is_recovered: bool) -> Answer:
         assert self.x is not None
@@ -218,7 +212,7 @@ class Iteration:
         shares, (finer, slope) = self.K.norms(residual) / sizes, run.true_bounds()
         refined = self.x + run.solutions()
         finer = shares * finer + self._prober.floor / 2 * self._prober.sizes(refined) / sizes
-        is_better = (finer < bounds / 10) & (self._is_recovered(run) | ~run.is_running[-1])
+        is_better = (finer < bounds / 10) & (self._nulls.explains(run) | ~run.is_running[-1])
         self.x = np.where(is_better, refined, self.x)
         return np.where(is_better, finer, bounds), np.where(is_better, shares * slope, gradient)
 
@@ -226,9 +220,7 @@ class Iteration:
         self, run: ProbedRun, M: Any, x: Array, bounds: Array, gradient: Array
     ) -> tuple[Array, Array, int | None, str]:
         """Allow for what was not recovered of the probe; return x, its bounds, rank and doubt."""
-        prober, rounding = self._prober, self._rounding
-        columns = self._scale, self._empty
-        left = Leftovers(self._problem.weighted, self.K, prober, *columns, rounding, self.limit)
+        prober, left = self._prober, self._leftovers()
         leftover, rank, doubt = left.polish(M, prober.clean(run.leftovers())), None, ""
         if not left.is_null(leftover):
             hidden = column_norms(self._scale[:, None] * gradient) / prober.singular_value(leftover)
@@ -236,12 +228,7 @@ class Iteration:
             doubt = "A has tiny singular values that the iteration cannot resolve; set damp"
         elif self._min_norm and M is not None:
             doubt = "the least norm spoils the fit; pass min_norm=False, or use method='qr'"
-            support = left.support(leftover)
-            F = self._structure.factored(support, _SUPPORT_SOLVES * run.itn)
-            if F is not None and (found := left.project_within(F, support, x, leftover, self._b)):
-                x, bounds = found[0], bounds + found[1]
-                rank = self._most_rank - (support.size - F.rank) if prober.known is None else None
-            elif (basis := left.basis(M)) is None:
+            if (basis := left.basis(M)) is None:
                 bounds, doubt = bounds + np.inf, "the null space is too large to project out"
             else:
                 x, spoilt = left.project_out(M, x, basis, self._b, self._rtol)

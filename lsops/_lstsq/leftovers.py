@@ -6,9 +6,7 @@ from typing import Any
 import numpy as np
 
 from .._compiled.jit import Array, plain
-from .._compiled.vectors import EPS, column_norms, norm, reciprocal
-from .._direct.factorization import Factorization
-from .._errors import NumericalError
+from .._compiled.vectors import EPS, column_norms, reciprocal
 from .._krylov.probe import Prober
 from .._operators.base import Operator
 
@@ -17,7 +15,6 @@ _TERM_UNITS = 6  # of rounding, in the terms of a product that is zero
 _HARVESTS = (4, 16, 64)
 _NOISE = 1e-12  # in a null vector of unit length
 _PROJECTIONS = 3
-_UNSEEN = 1e-10  # what a projection may leave of a null vector, or change of the fit
 
 
 @dataclass
@@ -61,27 +58,6 @@ class Leftovers:
     def _allowed(self, E: Array) -> Array:
         """Return the size of KE that rounding can explain."""
         return self._prober.sizes(self._rounding[:, None] * E)
-
-    def support(self, leftover: Array) -> Array:
-        """Return the columns that a random null vector involves, and so any does."""
-        parts = abs(leftover[:, 0]) / self._scale
-        return np.flatnonzero(~self._empty & (parts > _NOISE * parts.max()))
-
-    def project_within(
-        self, F: Factorization, support: Array, x: Array, leftover: Array, b: Array
-    ) -> tuple[Array, Array] | None:
-        """Do as `project_out`, by a factorization of the `support` alone, if that is as good."""
-        Z = np.hstack([x, leftover])[support]
-        try:
-            kept = F.forward(F.problem.A.dot(Z))
-        except NumericalError:
-            return None
-        step = np.zeros_like(x)
-        step[support] = (Z - kept)[:, :-1]
-        moved = self._K.norms(self._K.forward(step)) + EPS * self._prober.sizes(step)
-        moved /= np.maximum(self._K.norms(b), 1e-300)
-        is_good = norm(kept[:, -1]) < _UNSEEN * norm(Z[:, -1]) and moved.max(initial=0) < _UNSEEN
-        return (x - step, moved) if is_good else None
 
     def basis(self, M: Any) -> Array | None:
         """Return a basis, once more probes than it has dimensions have spanned it."""

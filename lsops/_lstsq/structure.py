@@ -11,7 +11,6 @@ from .._compiled.lanes import real_dot
 from .._compiled.loops import span
 from .._compiled.memory import FactorTooLargeError
 from .._compiled.vectors import EPS, norm, reciprocal
-from .._direct.factorization import Factorization
 from .._errors import NumericalError
 from .._factor.null_vectors import NullVectors, structural_null_vectors
 from .._factor.plans import Plans
@@ -117,22 +116,29 @@ class Structure:
                 self._log.append(f"null vectors read from the pattern: {vectors.dimension:,}")
                 yield vectors
 
-    def factored(self, columns: Array, steps: float) -> Factorization | None:
-        """Factor these columns alone, if that costs less than so many iterations on them all."""
-        if self._rows is None or self._problem.damp or precision_of(self._problem.A) > EPS:
+    def null_vectors_within(self, columns: Array, steps: float) -> Rows | None:
+        """Find those of these columns alone, if that costs less than so many iterations on A."""
+        rows = self._rows
+        if rows is None or self._problem.damp or precision_of(self._problem.A) > EPS:
             return None
-        part = self._rows.to_scipy()[:, columns]
-        problem, plans = read_problem(part[np.diff(part.indptr) > 0]), Plans()
-        bar = steps * Costs(self._problem).iteration
-        if not Appraisal(Costs(problem, self._memory), plans).is_within(
-            bar, 2 * Price.REGRET * bar
-        ):
+        part = rows.to_scipy()[:, columns]
+        part = part[np.diff(part.indptr) > 0]
+        part.resize(max(part.shape), columns.size)  # a wide one would be factored as its adjoint
+        problem, plans, bar = read_problem(part), Plans(), steps * Costs(self._problem).iteration
+        bar = max(bar, Price.TRIFLE)
+        if not Appraisal(Costs(problem, self._memory), plans).is_within(bar, bar / 2):
             return None
-        self._log.append(f"the null space lies within {columns.size:,} columns, which are factored")
         try:
-            return factorize(problem, "auto", True, plans, None)
+            solves = factorize(problem, "auto", True, plans, None).solves
+            N = solves.null_space.sparse_vectors() if solves.core.redundant.size else None
         except (NumericalError, FactorTooLargeError):
             return None
+        if N is None:
+            return None
+        self._log.append(f"null vectors within {columns.size:,} columns, by a factor: {N.n:,}")
+        lengths = np.zeros(rows.n + 1, np.int64)
+        lengths[columns + 1] = N.lengths()
+        return N._replace(indptr=lengths.cumsum())
 
 
 @kernel

@@ -30,7 +30,7 @@ def _classify(indptr: Array, indices: Array, bands_per_column: float, keys: Arra
     for i in range(keys.size):
         length = np.int64(indptr[i + 1]) - np.int64(indptr[i])
         band = np.int64(indices[indptr[i]] * bands_per_column) if length else 0
-        keys[i] = band * (LONGEST + 1) + min(length, LONGEST)
+        keys[i] = band * (LONGEST + 1) + min(int(length), LONGEST)
 
 
 @kernel

@@ -29,6 +29,13 @@ def indicator_sets(A: Rows) -> list[Array]:
     return [colours == colour for colour in np.argsort(-sizes, kind="stable") if sizes[colour]]
 
 
+def graph_columns(A: Rows) -> Array:
+    """Return a mask of the columns that may form a graph, which is all but the covariates."""
+    if 2 * A.profile.pairs > A.m - A.profile.singles:
+        return np.ones(A.n, bool)
+    return 2 * A.column_counts <= A.m
+
+
 @kernel
 def _colour_runs(A: Rows, colours: Array) -> int:
     """Cut the columns into the fewest runs that are such sets, and return their number."""

@@ -25,7 +25,7 @@ def is_local(A: Rows) -> bool:
     sample = A.sampled()
     if sample.column_counts.max() > _LOCAL * sample.m + 2:  # a hub brings everything near
         return False
-    balls = itertools.islice(_ball_sizes(A), _RADIUS)
+    balls = itertools.islice(_ball_sizes(A, _spread(A.n)), _RADIUS)
     return all(np.median(sizes) <= _LOCAL * A.n for sizes in balls)
 
 
@@ -33,12 +33,18 @@ def sampled_edges(A: Rows) -> float:
     """Estimate the number of entries above the diagonal of AᴴA."""
     if (width := widest_sampled(A)) < _LOCAL * A.n:
         return min(A.profile.products / 4, width * A.n)
-    return float(next(_ball_sizes(A)).mean() - 1) * A.n / 2
+    seeds = A.indices[_spread(A.indices.size)]  # so the long columns, which matter most, are seen
+    degrees = next(_ball_sizes(A, seeds)) - 1
+    return float((degrees / A.column_counts[seeds]).mean()) * A.indices.size / 2
 
 
-def _ball_sizes(A: Rows) -> Iterator[Array]:
+def _spread(size: int) -> Array:
+    """Return places that are evenly spread, and in step with no period of the data."""
+    return (np.arange(1, _SEEDS + 1) * (5**0.5 - 1) / 2 % 1 * size).astype(np.intp)
+
+
+def _ball_sizes(A: Rows, seeds: Array) -> Iterator[Array]:
     """Grow a ball around each of some columns, by a step in each pass."""
-    seeds = np.linspace(0, A.n - 1, 2 * _SEEDS + 1).astype(np.intp)[1::2]
     reached, sizes = np.zeros(A.n, np.uint16), np.zeros(_SEEDS, np.int64)
     np.bitwise_or.at(reached, seeds, 1 << np.arange(_SEEDS, dtype=np.uint16))
     parts = [part[:2] for _, part in shares(A.csr, 0.5, A.n // 4)]

@@ -93,7 +93,7 @@ class Appraisal:
         edges = most_edges / 4  # terms often fall together
         if Price.EDGE * most_edges > Price.TRIFLE:
             yield from self._pay(costs.iteration / 2)
-            edges = min(sampled_edges(rows), most_edges) / 2  # a sample can be far out
+            edges = min(sampled_edges(rows), most_edges) / 1.5  # a sample can be far out
             self.price = products + self._analysed(edges, edges, edges**2 / n)
             yield True
         yield from self._pay(products + Price.EDGE * edges)

@@ -2,14 +2,12 @@
 
 from typing import Any
 
-import numpy as np
-
 from .._compiled.jit import Array
 from .._factor.incomplete.approximate import approximate_cholesky
 from .._operators import checks
 from .._problem.problem import read_problem
 from .._sparse.rows import Rows
-from .._symbolic.indicators import indicator_sets
+from .._symbolic.indicators import graph_columns, indicator_sets
 from ._base import Preconditioner, register
 from ._factor_inverse import FactorInverse, damped_rows, without_dense_rows
 
@@ -25,9 +23,9 @@ def approx_chol(A: Any, *, damp: float = 0.0, rng: Any = None) -> Preconditioner
     Parameters
     ----------
     A : sparse or dense matrix
-        In a design of more factors or covariates, the two largest factors are treated so, and the
-        other columns are scaled. Otherwise, rows of more than two entries count on the diagonal
-        alone, except that dense ones are brought back exactly.
+        In a design of more factors, the two largest are treated so. The other columns are scaled,
+        as are covariates. Otherwise, rows of more than two entries count on the diagonal alone,
+        except that dense ones are brought back exactly.
     damp : float, optional
         The damping that the solver will use.
     rng : int or numpy.random.Generator, optional
@@ -56,4 +54,4 @@ def _linked(A: Rows) -> Array:
     """Return a mask of the columns that form a graph."""
     is_graph = 2 * A.profile.pairs > A.m - A.profile.singles
     sets = [] if is_graph else indicator_sets(A)
-    return sets[0] | sets[1] if len(sets) > 1 else np.ones(A.n, bool)
+    return sets[0] | sets[1] if len(sets) > 1 else graph_columns(A)

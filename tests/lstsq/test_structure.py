@@ -26,10 +26,13 @@ def matrix(kind, rng, m=1500):
     worker, firm, year = (rng.integers(0, size, m) for size in (220, 30, 4))
     if kind == "graph":
         return differences(rng, 260, m, 13)
+    if kind == "graph and covariates":
+        return sp.hstack([differences(rng, 260, m, 13), normal(rng, (m, 2))])
     if kind == "two factors":
         return sp.hstack([indicators(worker), indicators(worker // 20 * 3 + firm % 3)])
     crossed = [indicators(worker), indicators(firm), indicators(year), np.ones((m, 1))]
     more = {
+        "repeated": [(rare := sp.random_array((m, 5), density=0.01, rng=rng)), 2 * rare],
         "crossed": [normal(rng, (m, 2))],
         "nested": [indicators(worker % 7), indicators(firm % 5)],
         "three-way": [(worker % 11 - year)[:, None] * 1.0],
@@ -49,7 +52,10 @@ def eliminate_at_any_size(monkeypatch):
     monkeypatch.setattr(structure, "_FEW_ENTRIES", 0)
 
 
-@pytest.mark.parametrize("kind", ["graph", "two factors", "crossed", "nested", "three-way"])
+@pytest.mark.parametrize(
+    "kind",
+    ["graph", "graph and covariates", "repeated", "two factors", "crossed", "nested", "three-way"],
+)
 @pytest.mark.parametrize("route", [{"memory": 0}, {"M": "approx_chol"}, {"method": "cholesky"}])
 @pytest.mark.parametrize("dtype", [None, float, complex])
 def test_least_norm_and_rank(kind, route, dtype, rng):
@@ -62,7 +68,7 @@ def test_least_norm_and_rank(kind, route, dtype, rng):
     result = lsops.lstsq(A, b, rtol=1e-11, **route)
     assert result.converged
     assert error(result.x, lapack(A, b)) < 1e-9
-    assert result.rank in (np.linalg.matrix_rank(dense(A)), *[None] * (kind == "three-way"))
+    assert result.rank == np.linalg.matrix_rank(dense(A))
 
 
 @pytest.mark.parametrize("damp", [0, 0.3])
@@ -108,7 +114,7 @@ def test_repeated_columns_are_projected_within_their_support(rng):
     A, b = sp.hstack([base, 2 * base[:, :100]]), normal(rng, 40_000)
     result = lsops.lstsq(A, b, rtol=1e-11)
     x = sp.linalg.lsqr(base, b, atol=1e-15, btol=1e-15)[0]
-    assert "lies within 200 columns" in result.steps[0]
+    assert "by a factor" in result.steps[0]
     assert (result.converged, result.rank) == (True, 5000)
     assert error(result.x, np.r_[x[:100] / 5, x[100:], 2 * x[:100] / 5]) < 1e-9
 
