@@ -18,8 +18,10 @@ from .qr import qr_core
 
 def peeled_qr_core(T: Rows, options: Options) -> Core:
     """Factor T, without its singletons if that leaves no doubt about the rank."""
+    if not (options.may_peel and 1 in T.column_counts):
+        return qr_core(T, options)
     scale = reciprocal(T.column_norms)
-    if not options.may_peel or (found := singletons(T, np.ones(T.m), scale)) is None:
+    if (found := singletons(T, np.ones(T.m), scale)) is None:
         return qr_core(T, options)
     probe, least = (
         noise(T.n, 1, T.data.dtype) / scale[:, None],
