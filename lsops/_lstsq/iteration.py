@@ -11,6 +11,7 @@ from .._compiled.vectors import EPS, column_norms, reciprocal
 from .._factor.null_vectors import NullVectors
 from .._krylov import cgls, lsmr, lsqr
 from .._krylov.probe import ProbedRun, Prober
+from .._krylov.stopping import FITTED
 from .._operators.composite import Product, with_damping
 from .._operators.probing import require_adjoint
 from .._problem.precision import SINGLE, precision_of, stored_rounding
@@ -167,7 +168,9 @@ class Iteration:
     def _conclude(self, run: ProbedRun, M: Any, label: str, is_recovered: bool) -> Answer:
         assert self.x is not None
         bounds, gradient = run.true_bounds()
-        if bounds.max(initial=0) > self._rtol and (is_recovered or not run.is_running[-1]):
+        # A column may have been settled before the probe came upon a smaller singular value.
+        aims = np.where(run.status["istop"][: run.k] == FITTED, self._rtol / 10, self._rtol)
+        if (bounds > aims).any() and (is_recovered or not run.is_running[-1]):
             bounds, gradient = self._refine(run, M, bounds, gradient)
         x, rank, doubt = self.solution(), None, ""
         if (known := self._prober.known) is not None and self._min_norm:

@@ -126,3 +126,11 @@ def test_a_column_of_timestamps_is_not_taken_for_a_gap():
     with pytest.warns(lsops.ConvergenceWarning, match="rounding x spoils the fit"):
         result = lsops.lstsq(np.c_[t**0, t + 1.7e12], b)
     assert result.x[1] == pytest.approx(slope)
+
+
+@pytest.mark.parametrize("seed", range(3))
+def test_a_singular_value_that_shows_late_is_resolved_in_x(seed):
+    rng = np.random.default_rng(seed)
+    A = with_spectrum(rng, 150, 100, np.r_[np.logspace(0, -2, 80), 2e-8])
+    b = A @ normal(rng, 100)
+    assert error(lsops.lstsq(A, b, M="diagonal").x, lapack(A, b)) < 1e-4
