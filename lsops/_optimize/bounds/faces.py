@@ -36,6 +36,7 @@ class Tally:
     steps: int = 0  #: changes of face
     solves: int = 0
     iterations: int = 0
+    longest: int = 0  #: the most iterations of one solve
     notes: list[str] = field(default_factory=list)
 
     def step(self, x: Array) -> None:
@@ -45,6 +46,7 @@ class Tally:
 
     def solved(self, iterations: int = 0) -> None:
         self.solves, self.iterations = self.solves + 1, self.iterations + iterations
+        self.longest = max(self.longest, iterations)
         if self.tick is not None:
             self.tick(max(iterations, 1))
 

@@ -1,6 +1,6 @@
 """An interior-point method, whose steps are few however the columns lie, to guess the face."""
 
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 
 import numpy as np
 
@@ -14,13 +14,13 @@ _MOST_STEPS, _TO_BOUNDARY, _STALLED = 100, 0.995, 1e-6
 _OUT_OF_REACH = 1e30
 
 
-def interior_guesses(faces: Faces, model: Model, x: Array) -> Iterator[Guess]:
+def interior_guesses(best_faces: Callable[[], Faces], model: Model, x: Array) -> Iterator[Guess]:
     """Follow the central path with Mehrotra's predictor and corrector; yield better guesses."""
-    path = _Path(faces, model, x)
+    path = _Path(model, x)
     steps, length = 0, 1.0
     for gap in _GAPS:
         while path.slack.size and path.gap() > gap and length > _STALLED and steps < _MOST_STEPS:
-            length, steps = path.advance(), steps + 1
+            length, steps = path.advance(faces := best_faces()), steps + 1
             faces.tally.step(path.x)
         yield path.guess()
         if not path.slack.size or path.gap() > gap:
@@ -30,8 +30,8 @@ def interior_guesses(faces: Faces, model: Model, x: Array) -> Iterator[Guess]:
 class _Path:
     """Each finite end of a limit has a slack and a force, whose products fall together to zero."""
 
-    def __init__(self, faces: Faces, model: Model, x: Array) -> None:
-        self._faces, self._model, self.x = faces, model, x
+    def __init__(self, model: Model, x: Array) -> None:
+        self._model, self.x = model, x
         lows, highs = (
             np.flatnonzero((abs(end) < _OUT_OF_REACH / model.units) & ~model.pinned)
             for end in (model.lower, model.upper)
@@ -47,10 +47,10 @@ class _Path:
     def gap(self) -> float:
         return max(float(np.sum(self.slack * self._force)), self._infeasible**2)
 
-    def advance(self) -> float:
+    def advance(self, faces: Faces) -> float:
         """Take a step, and return the part of it that kept slacks and forces positive."""
         model, slack, force = self._model, self.slack, self._force
-        solve = self._faces.barrier(model, self._gathered(force / slack))
+        solve = faces.barrier(model, self._gathered(force / slack))
         misses = self._distances() - slack
 
         def towards(products: Array | float) -> tuple[Array, Array, Array, float]:

@@ -58,7 +58,7 @@ def least_norm(solver: Solver, model: Model, point: Point) -> Point:
     b = np.concatenate([model.b - model.residual(point.x), np.zeros(n)])
     ends = (np.where(undecided, end, model.ends(side)) for end in (model.lower, model.upper))
     damped = Model(K, model.norms, b, model.B, *ends)
-    near = solver.for_matrix(K).minimise(damped)
+    near = solver.for_guesses(K).minimise(damped)
     # Only exact steps keep out of the null space.
     found = pivot(solver.exact, model, model.touching(near.x), 0.0, 2)[0]
     found = found or solver.minimise(model, near.x)

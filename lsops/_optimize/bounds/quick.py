@@ -38,7 +38,9 @@ class QuickFaces(Faces):
 
     def reconsider(self) -> None:
         """Form the normal matrix if the iterations done suggest that it would pay."""
-        steps, K = _SURE_ITERATIONS + 2 * self.tally.iterations, self._K
+        # Each step needs a new factor, so many cheap steps are no reason to change.
+        steps = _SURE_ITERATIONS + min(2 * self.tally.iterations, 15 * self.tally.longest)
+        K = self._K
         if steps < 2 * self._priced:
             return
         self._priced = steps

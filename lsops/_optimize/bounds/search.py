@@ -12,6 +12,7 @@ from .model import Guess, Model, Point
 
 #: The damping of the first step from a poor guess, and that below which there is none.
 FIRST_SHIFT, _LAST_SHIFT = 1e-2, 1e-9
+_NEARLY = 10  # changes, so few that waiting is cheaper than any other search
 _SLIGHT_SHIFT, _MOST_PIVOTS = 1e-6, 80
 
 
@@ -51,7 +52,7 @@ def pivot(
             best, shift = guess, shift * (shift > _LAST_SHIFT)
         elif changes < fewest:
             best, fewest, waited = guess, changes or fewest, 0
-        elif (waited := waited + 1) >= patience:
+        elif (waited := waited + 1) >= patience * (3 if fewest <= _NEARLY else 1):
             break
     return None, best
 

@@ -43,15 +43,17 @@ class Solver:
     ) -> None:
         self._settings, self.tally, self._choice = settings, tally, (method, M)
         self.exact = ExactFaces(settings, method, M, tally)
-        self.rtol = settings.rtol
+        self.rtol, self._is_guessing = settings.rtol, False
         self.method = ""  #: the route that gave the last point
         is_free_to_choose = method == "auto" and M is None
         self._quick = QuickFaces(K, settings, tally, normal) if is_free_to_choose else None
 
-    def for_matrix(self, K: Operator) -> "Solver":
-        """Return a solver with the same settings."""
+    def for_guesses(self, K: Operator) -> "Solver":
+        """Return a solver with the same settings, whose points will be checked by another."""
         method, M = self._choice
-        return Solver(K, replace(self._settings, plans=Plans()), self.tally, method, M)
+        solver = Solver(K, replace(self._settings, plans=Plans()), self.tally, method, M)
+        solver._is_guessing = True
+        return solver
 
     def minimise(self, model: Model, x0: Array | None = None) -> Point:
         """Return the minimiser. The face that x0 lies on is tried first."""
@@ -86,8 +88,8 @@ class Solver:
         if self._quick is not None and not model.B.m:
             (point, guess), shift = self._quickly(self._quick, model, guess, shift, patience), 0.0
             if (cholesky := self._quick.cholesky) is not None:
-                if point is None:
-                    return None, guess
+                if point is None or self._is_guessing:
+                    return point, guess
                 if point.error <= self.rtol / 100 and cholesky.is_trusted(model.undecided(point)):
                     self.method, point.is_unique = cholesky.name, True
                     point.rank = int(np.count_nonzero(point.side == 0))
@@ -119,7 +121,7 @@ class Solver:
         """Let an interior-point method guess the face, and descend if pivoting fails even then."""
         self.tally.note("an interior-point method, as pivoting did not settle")
         x = self._feasible(model) if model.B.m else model.clipped(x)
-        for guess in interior_guesses(self._cholesky(model) or self.exact, model, x):
+        for guess in interior_guesses(lambda: self._cholesky(model) or self.exact, model, x):
             if (point := self._settle(model, guess, 0.0, 2)[0]) is not None:
                 return point
         self.tally.note("a descent from face to face")
