@@ -142,6 +142,11 @@ def test_the_safeguards_reach_the_answer_alone(rng, monkeypatch, is_guided):
     assert "a descent from face to face" in fit.steps
 
 
+def test_an_ill_posed_blur_without_damping():
+    A, b, _ = lsops.gallery.deblur(20, noise=0.01)
+    assert fit_error(A, b, lsops.lstsq(A, b, bounds=POSITIVE).x, bvls(A, b, *POSITIVE)) < 1e-8
+
+
 def test_columns_of_b_have_their_own_active_sets(rng):
     A, B = random_sparse(rng, 40, 12), rng.normal(size=(40, 3))
     B[3, 1] = np.nan

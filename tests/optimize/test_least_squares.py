@@ -251,6 +251,25 @@ def test_standard_errors_leave_out_active_bounds():
     np.testing.assert_allclose(fit.se, [*np.diag(covariance) ** 0.5, np.nan], rtol=1e-4)
 
 
+def test_residuals_that_stay_large():
+    t = np.arange(1, 21) / 5  # the function of Brown and Dennis
+
+    def fun(x):
+        return (x[0] + t * x[1] - np.exp(t)) ** 2 + (x[2] + x[3] * np.sin(t) - np.cos(t)) ** 2
+
+    fit = lsops.least_squares(fun, [25, 5, -5, -1])
+    assert fit.success
+    assert 2 * fit.cost == pytest.approx(85822.2, abs=0.1)
+
+
+def test_one_step_frees_all_the_bounds_that_it_should():
+    n = 300  # a chain that is pulled at one end, so that only one gradient is not zero
+    A = sp.eye_array(n, format="csr") - sp.eye_array(n, k=-1)
+    fit = lsops.least_squares(lambda x: A @ x - np.eye(n)[0], np.zeros(n), lambda x: A, (0, 2))
+    assert error(fit.x, np.ones(n)) < 1e-8
+    assert fit.nit < 5
+
+
 def test_a_dense_row_and_fewer_residuals_than_unknowns(rng):
     tall = sp.vstack([random_sparse(rng, 900, 600, density=0.002), np.ones((1, 600))])
     for A in tall, random_sparse(rng, 150, 300, density=0.01):

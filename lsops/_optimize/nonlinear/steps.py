@@ -21,7 +21,7 @@ from ..rough import rough_solve
 from .jacobian import Jacobian
 
 _SVD_SIZE, _SVD_COLUMNS = 20_000, 20  # entries; and columns, however many rows there are
-_SURE_ITERATIONS, _LONGEST_RUN = 400, 500
+_SURE_ITERATIONS, _FIRST_LIMIT = 400, 500
 _LEAST_SHIFT = 1e-11  # which keeps a singular normal matrix clear of rounding
 _CHECKED_RTOL = 1e-6
 
@@ -123,9 +123,9 @@ class _ByIteration(Steps):
         y, slope = np.zeros(self.D.size), norm(self._A.backward(r[:, None]))
         if slope:
             atol, damp = 0.1 * self._route.forcing * slope / norm(r), math.sqrt(damping)
-            y[self.free], itn = rough_solve(self._A, -r, damp, atol, _LONGEST_RUN, self._M)
-            self._route.iterations += itn
-            self._route.is_checked |= itn >= _LONGEST_RUN
+            y[self.free], itn = rough_solve(self._A, -r, damp, atol, self._route.limit, self._M)
+            self._route.count(itn, self.J)
+            self.is_sure = norm(self.J.dot(y / self.D) + r) <= 1e-3 * norm(r)  # nothing is left
         return y
 
 
@@ -153,7 +153,7 @@ class Route:
         self.noise = noise
         self.M, self.plans, self.checked_plans = M, Plans(), Plans()
         self.normal: NormalMatrix | None = None  #: of the latest Jacobian, if it was formed
-        self.least_shift, self.forcing, self.iterations = 0.0, 0.1, 0
+        self.least_shift, self.forcing, self.iterations, self.limit = 0.0, 0.1, 0, _FIRST_LIMIT
         self.is_checked, self._is_factored, self._priced = False, False, 0.0
 
     def steps(self, J: Jacobian, D: Array, free: Array) -> Steps:
@@ -171,6 +171,16 @@ class Route:
                 return _ByCholesky(J, D, free, self)
             self.is_checked = True
         return (_Checked if self.is_checked else _ByIteration)(J, D, free, self)
+
+    def count(self, iterations: int, J: Jacobian) -> None:
+        """Note a run of LSQR. After one that was cut short, use what else there is."""
+        self.iterations += iterations
+        if iterations < self.limit:
+            return
+        if J.operator.storage.has_entries and self.M is None:
+            self.is_checked = True
+        else:
+            self.limit = min(4 * self.limit, _FIRST_LIMIT + 10 * J.norms.size)
 
     def trust_all(self) -> None:
         """Leave out no more singular values than rounding demands."""

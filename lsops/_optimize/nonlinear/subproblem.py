@@ -41,12 +41,22 @@ class Subproblem:
         """Return a step, given a guess of its damping and the length of the scaled gradient."""
         y, damping = self._within(radius, damping, slope)
         step = self._step_to(self._x + y / self.steps.D, damping)
-        if self._box is None or np.array_equal(end := np.clip(step.x, *self._box), step.x):
+        if self._box is None:
             return step
-        clipped = self._step_to(end, damping)
-        if clipped.gain >= 0.9 * step.gain:
+        end = np.clip(step.x, *self._box)
+        clipped = step if np.array_equal(end, step.x) else self._step_to(end, damping)
+        if clipped.gain >= 0.9 * step.gain and not self._would_release(self._box, clipped):
             return clipped
         return self._step_to(self._bounded(self._box, end, damping), damping)
+
+    def _would_release(self, box: tuple[Array, Array], step: Step) -> bool:
+        """Say whether the step turns the pull on unknowns that were held towards the inside."""
+        J, held = self.steps.J, ~self.steps.free & (box[0] < box[1])
+        if step.damping or not held.any():
+            return False
+        slopes = (J.adjoint_dot(self._r + step.image) / self.steps.D)[held]
+        inward = np.where((self._x == box[0])[held], -slopes, slopes)
+        return norm(np.maximum(inward, 0)) ** 2 > 1e-4 * step.gain > 0
 
     def bent(self, step: Step, actual: Array) -> Array | None:
         """Return the end of a step that follows the curve which the `actual` residual reveals.

@@ -10,6 +10,7 @@ from ..._compiled.jit import Array
 from ..._compiled.memory import FactorTooLargeError
 from ..._compiled.vectors import EPS, norm
 from .jacobian import Jacobian
+from .momentum import Secant
 from .residuals import NotFiniteError, Residuals, Trial
 from .steps import Route
 from .subproblem import Step, Subproblem
@@ -17,9 +18,10 @@ from .subproblem import Step, Subproblem
 STALLED, OUT_OF_EVALUATIONS, GTOL, FTOL, XTOL, BOTH = range(-1, 5)
 # Parts of the predicted gain: below the first the radius shrinks, and above the second it grows.
 _POOR, _GOOD, _ENOUGH = 0.25, 0.75, 1e-4
-# The part of its scale that an unknown keeps at each step. With none, one whose column fades can
-# run away; with all, one that has far to go is held back for good.
+# The part of its scale that an unknown keeps at a step that goes the way of the last. With none,
+# one whose column fades can run away; with all, one that has far to go is held back for good.
 _MEMORY = 0.8
+_SLOW = 0.1  # a part of the cost; where steps gain less, the residual is likely to stay large
 _LAST_TRIES = 3
 _STEEP = 1e-2  # a cosine, between a column and the residual, that no minimum has
 
@@ -53,6 +55,7 @@ class TrustRegion:
         self._held: list[int] = []
         self._has_cut = False
         self._caution = 1.0  # how much of a robust loss's downward curvature is left out
+        self._secant: Secant | None = None
         self._scale = np.zeros(start.x.size)
         if x_scale is not None:
             self._scale = (float((self.J.norms * x_scale).max(initial=0)) or 1.0) / x_scale
@@ -79,7 +82,7 @@ class TrustRegion:
         self._r = point.f if weights is None else point.slope * point.f / weights
         self.gradient = self._model.adjoint_dot(self._r)
         if not self._is_scale_given:
-            self._scale = np.maximum(_MEMORY * self._scale, self._model.norms)
+            self._scale = np.maximum(self._scale, self._model.norms)
         self._D = np.where(self._scale > 0, self._scale, 1.0)
         self.free = np.ones(point.x.size, bool)
         if self._box is not None:
@@ -143,24 +146,38 @@ class TrustRegion:
         self._radius = max(self._radius, norm(self._scale * self.point.x))
 
     def _tried(self, problem: Subproblem, step: Step) -> tuple[Trial, float]:
-        """Return the better of the step and its bent form, and its part of the predicted gain."""
+        """Return the better of the step and a second guess, and its part of the predicted gain."""
         point, residuals = self.point, self._residuals
         if not step.gain > 0:
             return point, 0.0
         trial = residuals.at(step.x)
         fall = self._fall_to(trial)
-        is_short = _GOOD * step.gain > fall > -math.inf
-        can_tell = step.gain > 1e4 * residuals.precision * point.cost
-        if is_short and can_tell and residuals.count < self._tolerances.evaluations:
-            weights = point.weights(self._caution)
-            actual = trial.f if weights is None else self._r + weights * (trial.f - point.f)
-            end = problem.bent(step, actual)
-            if end is not None and (further := self._fall_to(bent := residuals.at(end))) > fall:
-                trial, fall = bent, further
+        can_tell = step.gain > 1e4 * residuals.precision * point.bulk and fall > -math.inf
+        if can_tell and residuals.count < self._tolerances.evaluations:
+            end = self._second_guess(problem, step, trial, fall)
+            if end is not None and (further := self._fall_to(other := residuals.at(end))) > fall:
+                trial, fall = other, further
         # Where the gain is lost in the rounding of the cost, the model is the better judge.
         if not step.damping and max(step.gain, -fall) < 8 * EPS * point.bulk:
             return trial, 1.0
         return trial, fall / step.gain
+
+    def _second_guess(
+        self, problem: Subproblem, step: Step, trial: Trial, fall: float
+    ) -> Array | None:
+        """Return a point that should do better, if the model did not predict this `fall`."""
+        point, ratio = self.point, fall / step.gain
+        if ratio < _GOOD:
+            weights = point.weights(self._caution)
+            actual = trial.f if weights is None else self._r + weights * (trial.f - point.f)
+            if (end := problem.bent(step, actual)) is not None:
+                return end
+        if self._secant is None or step.gain > _SLOW * point.bulk or _GOOD < ratio < 2 - _GOOD:
+            return None
+        change = self._secant.improved(self.gradient, step.x - point.x, fall)
+        if change is None or norm(self._D * change) > 4 * self._radius:
+            return None
+        return point.x + change if self._box is None else np.clip(point.x + change, *self._box)
 
     def _fall_to(self, trial: Trial) -> float:
         """Return the fall in the cost, which the rounding of gross outliers must not hide."""
@@ -182,13 +199,17 @@ class TrustRegion:
             self.J = self._jacobian(trial)
         except (NotFiniteError, OverflowError, FloatingPointError, ZeroDivisionError):
             return False
+        change, gradient = trial.x - self.point.x, self.gradient
+        if self._secant is not None and not self._is_scale_given:
+            self._scale[np.sign(change) * self._secant.step > 0] *= _MEMORY
         left, self.point = trial.bulk / max(self.point.bulk, 1e-300), trial
         is_near = left > 0.99 and ratio > _GOOD
         self._caution = max(self._caution / 4, 1e-3) if is_near else min(4 * self._caution, 1.0)
         # The better the model predicts, the more it pays to minimise it well.
-        forcing = self._route.forcing * min(max(10 * abs(1 - ratio), 0.1), 3.0)
-        self._route.forcing = min(max(forcing, 1e-4), 0.1)
+        forcing = self._route.forcing * min(max(10 * abs(1 - ratio), 0.01), 3.0)
+        self._route.forcing = min(max(forcing, 1e-4 * abs(1 - ratio), 1e-8), 0.1)
         self._linearize()
+        self._secant = Secant(change, self.gradient - gradient)
         return True
 
     def _resize(self, step: Step, ratio: float) -> None:
