@@ -58,6 +58,7 @@ def warm_up(dtype: type) -> Iterator[str]:
     yield "lstsq and statistics"
     if dtype is float:
         lstsq(small, short, bounds=(0, np.inf))
+        lstsq(small[:20, :5], short[:20], bounds=(0, np.inf))
         irls(small, short)
         least_squares(
             lambda x: small @ x - short, np.zeros(small.shape[1]), jac_sparsity=small, max_nfev=2

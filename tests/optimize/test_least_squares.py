@@ -1,6 +1,7 @@
 """`least_squares`, against NIST's certified values, SciPy, and answers known by construction."""
 
 import _thread
+import itertools
 import math
 from concurrent.futures import ThreadPoolExecutor
 
@@ -147,6 +148,18 @@ def test_the_units_of_the_residuals_do_not_matter(unit):
     assert error(fit.x, np.ones(2)) < 1e-7
 
 
+def test_an_offset_in_x_does_not_end_the_search():
+    t = 1.7e9 + np.arange(100.0)
+
+    def peak(x):
+        return x[0] / (1 + ((t - x[1]) / x[2]) ** 2)
+
+    truth = np.array([3, t[50], 8])
+    fit = lsops.least_squares(lambda x: peak(x) - peak(truth), [1, t[44], 3], "cs")
+    assert abs(fit.x - truth).max() < 1e-5
+    assert lsops.least_squares(lambda x: peak(x) - peak(truth), fit.x, "cs").success
+
+
 def counted(monkeypatch, owner, name):
     calls, original = [], getattr(owner, name)
     monkeypatch.setattr(owner, name, lambda *args: calls.append(None) or original(*args))
@@ -165,16 +178,25 @@ def test_one_analysis_serves_jacobians_that_drop_their_zeros(monkeypatch):
         hinges = (unit - unit[np.roll(np.arange(n), 7)]).multiply(fun(x)[-n:, None] > 0)
         J = sp.vstack([chain, -unit, hinges], format="csr")
         J.eliminate_zeros()
-        sizes.add(J.nnz)
+        patterns.append(J != 0)
         return J
 
-    sizes, analyses = set(), counted(monkeypatch, plans, "analyse")
-    grams = counted(monkeypatch, plans, "column_graph")
-    factors = counted(monkeypatch, normal._Sparse, "factor")
+    patterns, analyses = [], counted(monkeypatch, plans, "analyse")
     fit = lsops.least_squares(fun, np.linspace(0.1, 60, n), jac)
     assert error(fit.x, np.ones(n)) < 1e-8
-    assert len(analyses) == 1 < len(sizes)
-    assert len(grams) < min(fit.njev + 1, len(factors))
+    unions = {union.nnz for union in itertools.accumulate(patterns)}
+    assert 0 < len(analyses) <= len(unions) < len({pattern.nnz for pattern in patterns})
+
+
+def test_a_rejected_step_reuses_the_normal_matrix(monkeypatch):
+    A, b, x = lsops.gallery.surface(scale=0.005)
+    grams = counted(monkeypatch, plans, "column_graph")
+    factors, calls = counted(monkeypatch, normal._Sparse, "factor"), itertools.count()
+    fit = lsops.least_squares(
+        lambda z: b * np.nan if next(calls) in (1, 2) else A @ z - b, 0 * x, lambda z: A
+    )
+    assert error(fit.x, x) < 1e-8
+    assert len(grams) <= fit.nit <= len(factors) - 2
 
 
 @pytest.mark.parametrize("scheme", ["2-point", "3-point", "cs"])

@@ -48,8 +48,8 @@ def least_norm(solver: Solver, model: Model, point: Point) -> Point:
     shortest.x[held.free], shortest.error = answer.x[:, 0], point.error + error
     if not answer.doubt and not model.crossed(shortest).any():
         return shortest
-    if not solver.exact.is_direct:
-        solver.tally.note("x is one of many minimisers, and the least would need a factorization")
+    if not (solver.exact.is_direct or solver.can_factor(model.K)):
+        solver.tally.note("x is one of many minimisers, as the least would cost too much to find")
         return point
 
     solver.tally.note("a slightly damped problem, to find the minimiser of least norm")

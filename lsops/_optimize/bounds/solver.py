@@ -13,7 +13,7 @@ from ..._lstsq.strategy import Strategy
 from ..._operators.base import Operator
 from ..._operators.sparse import SparseMatrix
 from ..._sparse.rows import Rows
-from ..normal import NormalMatrix
+from ..normal import NormalMatrix, is_affordable
 from .exact import ExactFaces
 from .faces import CholeskyFaces, Tally
 from .interior import interior_guesses
@@ -23,6 +23,7 @@ from .quick import QuickFaces
 from .search import FIRST_SHIFT, descend, pivot
 
 _LARGE, _FEW, _LOCAL_ROUNDS = 4000, 400, 4  # unknowns; one in so many is few
+_DEAREST = 5000  # iterations that a factorization may cost, where nothing else would do
 
 
 class Solver:
@@ -54,6 +55,10 @@ class Solver:
         solver = Solver(K, replace(self._settings, plans=Plans()), self.tally, method, M)
         solver._is_guessing = True
         return solver
+
+    def can_factor(self, K: Operator) -> bool:
+        """Say whether a few dozen factorizations are allowed, and within reason."""
+        return self._quick is not None and is_affordable(K, self._settings, _DEAREST)
 
     def minimise(self, model: Model, x0: Array | None = None) -> Point:
         """Return the minimiser. The face that x0 lies on is tried first."""

@@ -54,6 +54,7 @@ class TrustRegion:
         #: A verdict that waits, once for each try, on the singular values that seemed to be noise.
         self._held: list[int] = []
         self._has_cut = False
+        self._is_close = False  # whether the last full step was within xtol
         self._caution = 1.0  # how much of a robust loss's downward curvature is left out
         self._secant: Secant | None = None
         self._scale = np.zeros(start.x.size)
@@ -223,16 +224,24 @@ class TrustRegion:
             self._damping /= 4
 
     def _verdict(self, start: Trial, step: Step, trial: Trial, ratio: float) -> int | None:
-        (ftol, xtol, _, _), size = self._tolerances, math.sqrt(2 * start.bulk)
         if step.damping and ratio > _GOOD:  # only the radius kept the step small
             return None
-        is_flat = max(abs(ratio), 1) * step.gain <= max(ftol, EPS) * start.bulk
-        xtol = max(xtol, EPS)
-        is_still = step.length <= xtol * (norm(self._scale * start.x) + xtol * size)
+        ftol, xtol = (max(tolerance, EPS) for tolerance in self._tolerances[:2])
+        is_flat = max(abs(ratio), 1) * step.gain <= ftol * start.bulk
+        size = norm(self._scale * start.x)
+        is_still = step.length <= xtol * (size + xtol * math.sqrt(2 * start.bulk))
+        if not step.damping:
+            self._is_close = is_still
+        # Beside an x with a large offset, a step can be short and still matter.
+        is_still &= (
+            step.gain <= math.sqrt(xtol) * start.bulk
+            or self.point.bulk <= xtol * xtol * self._first_cost
+            or step.length <= 10 * self._residuals.precision * size
+        )
         if not (is_flat or is_still):
             return None
         is_solved = start.bulk < self._residuals.precision**0.75 * self._first_cost
-        if step.damping and not is_solved and self._cosine(self._D) > _STEEP:
+        if step.damping and not (is_solved or self._is_close) and self._cosine(self._D) > _STEEP:
             if ratio > _ENOUGH and step.gain > 100 * EPS * start.bulk:
                 return None
             self.doubt = "no step lowers the cost, though the gradient is not small; " + (
