@@ -15,6 +15,7 @@ from multiprocessing.connection import Connection
 from typing import Any, NamedTuple
 
 import numpy as np
+import pyamg
 import scipy.linalg
 import scipy.sparse as sp
 import scipy.sparse.linalg as linalg
@@ -119,8 +120,6 @@ def scaled_lsmr(A: Any, b: Any, tol: float) -> Any:
 
 
 def amg_cg(A: Any, b: Any, tol: float) -> Any:
-    import pyamg
-
     hierarchy = pyamg.smoothed_aggregation_solver(sp.csr_matrix(A.T @ A))
     return hierarchy.solve(A.T @ b, tol=tol, maxiter=10**4, accel="cg")
 

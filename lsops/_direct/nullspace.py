@@ -81,9 +81,11 @@ class NullSpace:
     def _solved(self, columns: Array, places: Array, labels: Array) -> Array:
         """Return a block with the null vector of each of these columns in its place."""
         core = self._core
-        weights = np.zeros((columns.size, places.max() + 1), core.T.data.dtype)
+        count = places.max() + 1
+        width = count if count <= 2 else -(-count // 8) * 8  # whole panels take fewer passes
+        weights = np.zeros((columns.size, width), core.T.data.dtype)
         weights[np.arange(columns.size), places] = core.scale[columns]
-        N = null_vectors(core, weights, columns)
+        N = null_vectors(core, weights, columns)[:, :count]
         # Rounding in a tiny column would otherwise pass for a large part of the vector.
         sizes = abs(N) / core.scale[:, None]
         largest = sizes.max(axis=0) if not labels.any() else 1.0
