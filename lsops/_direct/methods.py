@@ -29,7 +29,7 @@ _CLEARLY_REGULAR = 1e-5  # a least singular value that no rounding in TᴴT coul
 def make_core(T: Rows, options: Options, exact: Array | None = None) -> Core:
     """Return a core for T, whose `exact` rows are constraints."""
     exact = np.zeros(T.m, bool) if exact is None else exact
-    if (held := dense_rows(T)).any():
+    if np.count_nonzero(held := dense_rows(T)):
         kept = np.flatnonzero(~held)
         # The sparse rows alone may be far worse conditioned than T. Then all must be factored.
         with suppress(NumericalError):
@@ -54,7 +54,7 @@ def verified(core: Core) -> Core:
 
 
 def _without_update(T: Rows, options: Options, exact: Array) -> Core:
-    if exact.any():
+    if np.count_nonzero(exact):
         return Constrained(
             T, exact, options.constraint_rcond, lambda rest: make_core(rest, options.without_rhs())
         )

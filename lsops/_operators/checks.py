@@ -73,7 +73,7 @@ def _refuse_entry(name: str, kind: str, position: tuple[Any, ...]) -> None:
 def require_finite(array: Array, name: str) -> None:
     """Refuse an array that holds NaN or infinity, naming the first."""
     finite = np.isfinite(array)
-    if not finite.all():
+    if np.count_nonzero(finite) < finite.size:
         position = np.unravel_index(np.argmin(finite), array.shape)
         refuse_nonfinite(name, array[position], position)
 

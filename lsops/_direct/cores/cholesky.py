@@ -34,7 +34,7 @@ class CholeskyCore(FactoredCore):
             moved, step = norm(root), factor.solve(root)
             X += step
             if self._is_last(step / units, X / units) and self._is_last(step, X):
-                if not (self.is_rank_exact and moved <= _UNMOVED * column_norms(R).min()):
+                if not (self.is_rank_exact and moved <= _UNMOVED * min(column_norms(R).tolist())):
                     R -= self.T.dot(step)
                 return R, X
         return None
