@@ -1,6 +1,6 @@
 """A factor on disk beside one in memory: ``python benchmarks/scratch.py [METHOD SCALE]``.
 
-It reads /proc, and needs 2 GB in the temporary directory.
+It reads /proc, and needs 3 GB in the temporary directory.
 """
 
 import multiprocessing
@@ -17,8 +17,8 @@ from common import CHOSEN, Table, fit_error
 
 import lsops
 
-CASES = [("cholesky", 3.0), ("cholesky", 6.0), ("qr", 3.0)]
-CAP = 0.75  # of the factor's bytes, on the largest case
+CASES = [("cholesky", 3.0), ("cholesky", 10.0), ("qr", 3.0)]
+CAP = 0.8  # of the factor's bytes, on the largest case
 
 
 class Outcome(NamedTuple):
@@ -62,7 +62,7 @@ def main() -> None:
             A, b, x = lsops.gallery.gridding(scale)
             sp.save_npz(Path(folder, "A.npz"), A, compressed=False)
             np.savez(Path(folder, "sides.npz"), b=b, x=x)
-            held, stored = (min(alone(folder, method, d, 0) for _ in "12") for d in (False, True))
+            held, stored = (alone(folder, method, is_on_disk, 0) for is_on_disk in (False, True))
             table.row(
                 f"{method}, {scale:g}",
                 f"{held.factor:,.0f}",
