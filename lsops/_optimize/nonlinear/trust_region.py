@@ -50,7 +50,7 @@ class TrustRegion:
         self._tolerances, self._route, self._is_scale_given = tolerances, route, x_scale is not None
         self.point, self.J, self.jacobians = start, jacobian(start), 1
         self.status: int | None = None
-        self.doubt, self._first_cost = "", start.bulk
+        self.doubt, self._first_cost, self._x0 = "", start.bulk, start.x
         #: A verdict that waits, once for each try, on the singular values that seemed to be noise.
         self._held: list[int] = []
         self._has_cut = False
@@ -104,7 +104,7 @@ class TrustRegion:
         slope = norm(self.gradient * self.free / self._D)
         while self.status is None and self.point is point:
             if self._residuals.count >= self._tolerances.evaluations:
-                self.status = OUT_OF_EVALUATIONS
+                self.status = self._held[0] if self._held else OUT_OF_EVALUATIONS
                 return
             try:
                 step = problem.step(self._radius, self._damping, slope)
@@ -240,8 +240,7 @@ class TrustRegion:
         )
         if not (is_flat or is_still):
             return None
-        is_solved = start.bulk < self._residuals.precision**0.75 * self._first_cost
-        if step.damping and not (is_solved or self._is_close) and self._cosine(self._D) > _STEEP:
+        if step.damping and self._cosine(self._D) > _STEEP and not self._is_solved():
             if ratio > _ENOUGH and step.gain > 100 * EPS * start.bulk:
                 return None
             self.doubt = "no step lowers the cost, though the gradient is not small; " + (
@@ -251,3 +250,9 @@ class TrustRegion:
             )
             return STALLED
         return BOTH if is_flat and is_still else FTOL if is_flat else XTOL
+
+    def _is_solved(self) -> bool:
+        """Say whether the residual may be mere noise, whose direction then means nothing."""
+        terms = norm(self._model.norms * np.maximum(abs(self.point.x), abs(self._x0)))
+        negligible = self._residuals.precision**0.75 * min(self._first_cost, terms * terms)
+        return self._is_close or self.point.bulk < negligible
