@@ -14,7 +14,6 @@ CALLS = {
     "`lstsq`, `grid2d`": ("lsops.gallery.grid2d(0.1).A", "lstsq"),
     "`lstsq`, `panel`": ("lsops.gallery.panel(0.1).A", "lstsq"),
     "`lstsq`, `tall`": ("lsops.gallery.tall(0.1).A", "lstsq"),
-    "`lsqr`": ("lsops.gallery.surface(0.001).A", "lsqr"),
 }
 PROGRAM = """
 import time, lsops, numpy as np
