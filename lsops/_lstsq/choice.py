@@ -1,7 +1,9 @@
 """Plan: the route predicted to finish first, found for a bounded share of the work ahead."""
 
 import math
+from contextlib import AbstractContextManager
 
+from .._compiled import budget
 from .._factor.plans import Plans
 from ..precond._appraisal import Appraisal
 from ..precond._costs import Costs, Price
@@ -23,6 +25,7 @@ class Choice:
         self._step = costs.iteration * (
             0.8 + 0.2 * problem.b.shape[1] + 4 * (problem.B is not None)
         )
+        self._foreseen = math.inf  # the cost of the route that was last offered a better one
         self.spent: set[str] = set()
 
     def first(self) -> str | None:
@@ -49,6 +52,7 @@ class Choice:
         costs, step = self._costs, self._step + Price.SOLVED_ENTRY * stored
         steps = min(steps, Price.FORESIGHT * done) if done else steps
         bar, route, is_slow = steps * step, None, steps > Price.SLOW_STEPS
+        self._foreseen = bar
         if stored and not is_slow:  # a set-up has been paid for, and is doing its work
             return None
         if self._may_precondition:
@@ -61,6 +65,10 @@ class Choice:
         allowance = math.inf if steps == _ENDLESS else Price.REGRET * (done * step + bar)
         # A sampled factor is as good as any that only an ordering could find.
         return DIRECT if self._is_direct(bar, allowance, route != "approx_chol") else route
+
+    def setting_up(self) -> AbstractContextManager[None]:
+        """Stop a set-up that turns out to cost half as much as the route that it replaces."""
+        return budget.limited(self._foreseen / 2 / Price.PRODUCT, self._costs.budget)
 
     def is_direct_within(self, steps: float) -> bool:
         """Say whether a factorization costs less than so many steps, whatever that takes."""

@@ -25,7 +25,7 @@ _NULL, _NULL_ROW = 4 * EPS, 1e-13  # what the scaled matrix, and a row, may leav
 _MOST_ERROR = 1e-10
 
 
-def solve_dense(problem: Problem) -> Answer | None:
+def solve_dense(problem: Problem, rtol: float) -> Answer | None:
     """Return the answer, or None if the problem is not dense or needs more care."""
     A, b, damp, storage = problem.weighted, problem.weighted_b, problem.damp, problem.storage
     if problem.B is not None or not (storage.has_matrix and b.size and A.shape[1]):
@@ -51,9 +51,10 @@ def solve_dense(problem: Problem) -> Answer | None:
         if (X := (_wide if is_wide else _least_norm)(A, factor, b, damp)) is None:
             return None
     terms = (size * column_norms(X) if is_wide else column_norms(X / factor.scale)).tolist()
-    error = EPS * (1 + max(term / whole for term, whole in zip(terms, b_sizes, strict=True)))
+    error = EPS * max(term / whole for term, whole in zip(terms, b_sizes, strict=True))
+    error += EPS * min(factor.condition, _WITH_PLAIN_SUMS)
     rank = A.shape[1] if damp else factor.rank
-    return Answer(X, "cholesky", error, rank=rank) if error < _MOST_ERROR else None
+    return Answer(X, "cholesky", error, rank=rank) if error < min(rtol, _MOST_ERROR) else None
 
 
 class _Cholesky:

@@ -77,7 +77,8 @@ class Strategy:
 
     def solve_dense(self) -> Answer | None:
         """Take the route for an easy dense problem, which keeps no factorization."""
-        answer = solve_dense(self.problem) if self.memory is None and self.rcond is None else None
+        is_free = self.memory is None and self.rcond is None
+        answer = solve_dense(self.problem, self.rtol) if is_free else None
         if answer is not None:
             self.log.append(f"dense cholesky, as A is well conditioned: rank {answer.rank}")
         return answer
@@ -175,7 +176,8 @@ class Strategy:
                         final.itn = 0 if iteration is None else iteration.itn
                         return final
                     name, A = "cholesky" if route == DIRECT else route, self.problem.weighted
-                    M, label = read_preconditioner(name, None, A, self.problem.damp), name
+                    with choice.setting_up():
+                        M, label = read_preconditioner(name, None, A, self.problem.damp), name
                 except FactorTooLargeError as error:
                     self.log.append(str(error))
             if iteration is None:

@@ -1,6 +1,7 @@
 """The planner's choices, and what it spends on routes that it does not take."""
 
 import tracemalloc
+from functools import partial
 
 import numpy as np
 import pytest
@@ -8,6 +9,8 @@ import scipy.sparse as sp
 from helpers import error, normal
 
 import lsops
+from lsops._compiled import budget
+from lsops._factor.incomplete import approximate
 from lsops._problem.problem import read_problem
 from lsops.precond import _appraisal
 from lsops.precond._costs import Costs
@@ -66,3 +69,26 @@ def test_peak_memory(name):
         assert tracemalloc.get_traced_memory()[1] < 8 * (12 * A.nnz + 4 * len(b))
     finally:
         tracemalloc.stop()
+
+
+def test_a_set_up_that_passes_its_budget_is_given_up(monkeypatch):
+    limited = budget.limited
+    monkeypatch.setattr(budget, "limited", lambda work, size: limited(0, size))
+    monkeypatch.setattr(approximate, "_eliminate", partial(pausing, approximate._eliminate))
+    A, b, x = lsops.gallery.grid3d(scale=0.7)
+    result = lsops.lstsq(A, b)
+    assert result.steps[0] == "approx_chol: given up, as its set-up passed the budget"
+    assert result.converged
+    assert np.linalg.norm(A @ (result.x - x)) <= 1e-8 * np.linalg.norm(b)
+
+
+def test_each_failed_shift_counts_against_the_budget():
+    A = lsops.gallery.volume(scale=0.05).A
+    assert lsops.precond.ichol(A).shift > 0
+    with budget.limited(A.nnz, np.inf), pytest.raises(budget.OverBudgetError):
+        lsops.precond.ichol(A)
+
+
+def pausing(eliminate, *arguments):
+    """Return early, as the kernel does on a matrix many times the size."""
+    return eliminate(*arguments) // 2

@@ -11,7 +11,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ..._compiled import memory
+from ..._compiled import budget, memory
 from ..._compiled.jit import Array, kernel, step
 from ..._compiled.lanes import real_dot
 from ..._compiled.loops import prefetch, span
@@ -26,6 +26,7 @@ _SHARE = 0.5  # of the vertices, those of least degree, that one sweep may elimi
 _DEGREES = 256  # that are told apart
 _NEGLIGIBLE_PIVOT = 1e-22  # beside a column of unit length
 _RUN, _LENGTHS = 2048, 32  # pivots that are sorted together, and lengths that are told apart
+_ENTRY_WORK = 16  # operations for each entry of the factor
 _BATCH = 24  # vertices whose lists are fetched together
 _DONE, _VISITED, _FETCHED, _KEPT, _LEFT, _SWEEP, _THRESHOLD = range(7)  # the slots of `counters`
 
@@ -79,8 +80,13 @@ def approximate_cholesky(A: Rows, linked: Array, rng: np.random.Generator) -> Fa
     memory.require(room * (4 + dtype.itemsize), "approx_chol", "use M='diagonal'")
     above = Rows(np.zeros(n + 1, np.int64), np.empty(room, np.uint32), np.empty(room, dtype), n)
     (order, sweeps), reciprocals = np.empty((2, n), np.int32), np.empty(n)
-    while (done := _eliminate(graph, above, order, sweeps, reciprocals)) < n:
-        if above.indptr[done] + n > above.data.size:
+    done = 0
+    while (reached := _eliminate(graph, above, order, sweeps, reciprocals)) < n:
+        size = graph.ends.nbytes + 2 * above.indptr[reached] * (4 + dtype.itemsize)
+        budget.spend(
+            "approx_chol", _ENTRY_WORK * (above.indptr[reached] - above.indptr[done]), size
+        )
+        if above.indptr[done := reached] + n > above.data.size:
             for array in (above.indices, above.data):
                 array.resize(3 * array.size // 2 + n, refcheck=False)
     del graph
@@ -137,7 +143,7 @@ def _eliminate(graph: _Graph, above: Rows, order: Array, sweeps: Array, reciproc
     That keeps memory access in order, as a priority queue would not. Return the number done.
     """
     counters, n, work = graph.counters, order.size, 0
-    while counters[_DONE] < n and work < WORK_PER_CALL // 16:
+    while counters[_DONE] < n and work < WORK_PER_CALL // _ENTRY_WORK:
         k = counters[_DONE]
         if above.indptr[k] + n > above.data.size:
             break

@@ -11,7 +11,7 @@ from typing import Any, NamedTuple
 import numpy as np
 import scipy.sparse as sp
 
-from ..._compiled import memory
+from ..._compiled import budget, memory
 from ..._compiled.jit import Array, kernel, step
 from ..._compiled.lanes import real_dot
 from ..._compiled.loops import span
@@ -71,6 +71,7 @@ def incomplete_cholesky(
     shift = 0.0
     # This ends, since a large enough shift makes the matrix diagonally dominant.
     while not _attempt(A, columns, work, fill, drop_tol, shift):
+        budget.spend("ichol", A.profile.products + room)
         shift = max(_FIRST_SHIFT, _SHIFT_GROWTH * shift)
     indptr, indices, data, _ = work.factor
     nnz = _discard_intermediate(work.factor, work.final)
@@ -90,6 +91,7 @@ def _attempt(A: Rows, columns: Rows, work: _Work, fill: int, drop_tol: float, sh
     work.waiting[:], work.seen[:], work.row[:] = _NONE, _NONE, 0
     done = 0
     while _BROKE_DOWN < done < A.n:
+        budget.spend("ichol", WORK_PER_CALL if done else 0)
         done = _factor_rows(A, columns, work, fill, drop_tol, done)
     return done != _BROKE_DOWN
 
