@@ -26,10 +26,11 @@ class Schedule(NamedTuple):
     trunk: Array
     branch_flops: float
     trunk_flops: float
+    threads: int = 1
 
-    def threads_on(self, number: int, count: int) -> int:
-        """Return how many of `count` threads are at work when this list is."""
-        return min(count, len(self.branches)) if number < len(self.branches) else 1
+    def threads_on(self, number: int) -> int:
+        """Return how many threads are at work when this list is."""
+        return min(self.threads, len(self.branches)) if number < len(self.branches) else 1
 
 
 def divide(parent: Array, flops: Array) -> Schedule:
@@ -67,7 +68,7 @@ def _cut(parent: Array, flops: Array, total: float, count: int) -> Schedule:
     cuts = ends[:-1][shares[1:] > shares[:-1]] + 1
     branches = sorted(np.split(low, cuts), key=lambda branch: -flops[branch].sum())
     branch_flops = float(work[-1]) if low.size else 0.0
-    return Schedule(branches, everything[~is_low[:-1]], branch_flops, total - branch_flops)
+    return Schedule(branches, everything[~is_low[:-1]], branch_flops, total - branch_flops, count)
 
 
 def execute(

@@ -21,6 +21,7 @@ from .split_sums import split_gradient
 
 # Condition numbers of the scaled matrix, up to which refinement leaves only rounding:
 _WITH_PLAIN_SUMS, _WITH_SPLIT_SUMS = 100.0, 1e5
+_WORTH_SPLITTING = 15.0  # and from which a real array gains a digit or more by split sums
 _NULL, _NULL_ROW = 4 * EPS, 1e-13  # what the scaled matrix, and a row, may leave of a null vector
 _MOST_ERROR = 1e-10
 
@@ -128,8 +129,11 @@ def _least_norm(A: Operator, factor: _Cholesky, b: Array, damp: float) -> Array 
 def _refined(A: Operator, factor: _Cholesky, b: Array, damp: float) -> Array:
     X = factor.solve(A.backward(b))
     for _ in range(1 + (factor.condition**4 > 0.1 / EPS)):
-        if factor.condition > _WITH_PLAIN_SUMS:
-            assert isinstance(A, DenseMatrix)
+        if (
+            factor.condition > _WORTH_SPLITTING
+            and isinstance(A, DenseMatrix)
+            and b.dtype.kind == "f"
+        ):
             gradient = split_gradient(A.array, 1 / factor.scale[:, 0], b, X)
         else:
             gradient = A.backward(b - A.forward(X))

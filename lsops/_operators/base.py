@@ -91,7 +91,8 @@ class Operator(LinearOperator):
         return sweep
 
     def __getstate__(self) -> dict[str, Any]:
-        return {name: value for name, value in vars(self).items() if name != "_held"}
+        state = super().__getstate__()  # SciPy may have its own to convert
+        return {name: value for name, value in state.items() if name != "_held"}
 
     # SciPy's public products drop the labels of the operand, so they are checked first.
 

@@ -71,7 +71,8 @@ class Whitener(Operator):
         m, root = 2 * self.shape[0], self.root
         if not self.is_matrix:
             return Whitener(m, None if root is None else np.repeat(root, 2))
-        parts = sp.kron(root.real, np.eye(2)) + sp.kron(root.imag, [[0, -1], [1, 0]])
+        one, turn = sp.eye_array(2), sp.csr_array([[0, -1], [1, 0]])
+        parts = sp.kron(root.real, one) + sp.kron(root.imag, turn)
         return Whitener(m, sp.csr_array(parts))
 
     def times(self, A: Rows) -> Rows:

@@ -47,7 +47,8 @@ def _gaps(labels: Array) -> Array:
         return labels != labels
     # pandas' NA has no truth value, and compares to itself as neither True nor False.
     is_gap = np.frompyfunc(lambda v: v is None or str(v == v) != "True", 1, 1)
-    return is_gap(labels).astype(bool)
+    with np.errstate(invalid="ignore"):  # comparing a NaN may raise the flag
+        return is_gap(labels).astype(bool)
 
 
 def _codes(labels: Array) -> Array:

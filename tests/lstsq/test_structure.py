@@ -125,7 +125,10 @@ def test_many_singular_blocks(dtype, rng):
     blocks = [
         np.round(3 * normal(rng, (9, r), dtype)) @ np.round(3 * normal(rng, (r, 5))) for r in ranks
     ]
-    A, b = sp.block_diag(blocks, format="csr"), normal(rng, 9 * 150)
+    A, b = (
+        sp.block_diag([sp.csr_array(block) for block in blocks], format="csr"),
+        normal(rng, 9 * 150),
+    )
     truth = np.concatenate(
         [lapack(block, side) for block, side in zip(blocks, b.reshape(-1, 9), strict=True)]
     )

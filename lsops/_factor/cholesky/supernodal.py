@@ -10,7 +10,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ..._compiled import scratch, threads
+from ..._compiled import scratch
 from ..._compiled.blas import ADJOINT, LOWER, PLAIN, RIGHT, gemm, potrf, trsm
 from ..._compiled.jit import Array, kernel, step
 from ..._compiled.loops import span, tail
@@ -63,7 +63,7 @@ class CholeskyPlan:
         nodes, order, n, dtype = self.nodes, self.tree.order, negligible.size, gram.values.dtype
         R = new_triangle(nodes, dtype, scratch.place(*self._needs))
         number, dependent = inverse(order).view(np.uint32), np.zeros(n, np.bool_)
-        plan, count = schedule.divide(nodes.parent, self.flops), threads.available()
+        plan = schedule.divide(nodes.parent, self.flops)
 
         def make_worker(halted: Array) -> schedule.Worker:
             local, places = np.empty((2, n), np.uint32)
@@ -72,7 +72,7 @@ class CholeskyPlan:
             run = partial(_factor_blocks, *shared)
             if isinstance(R, DiskTriangle):
                 return lambda turn, blocks: self._factor_on_disk(
-                    R, blocks, R.room // plan.threads_on(turn, count), run, halted
+                    R, blocks, R.room // plan.threads_on(turn), run, halted
                 )
             return lambda _, blocks: run(blocks, nodes, R.values, _EVERY, True, True)
 

@@ -9,7 +9,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ..._compiled import memory, scratch, threads
+from ..._compiled import memory, scratch
 from ..._compiled.jit import Array
 from ..._sparse.rows import Rows
 from ..._sparse.sorting import group
@@ -77,7 +77,7 @@ class QRPlan:
         (Heath, 1982), each row being divided by its level if `levels` are given.
         """
         nodes, dtype, stiff = self.nodes, A.data.dtype, levels is not None
-        plan, count = schedule.divide(nodes.parent, self.flops), threads.available()
+        plan = schedule.divide(nodes.parent, self.flops)
         store, end = np.zeros(nodes.parent.size, np.int64), A.data.size
         for fronts in [*plan.branches, plan.trunk]:
             end = stack(fronts, self.shape, store, end)
@@ -114,7 +114,7 @@ class QRPlan:
                 if not isinstance(R, DiskTriangle):
                     run(number, fronts, nodes, R.values, halted)
                     return
-                for window in R.filling(fronts, R.room // plan.threads_on(number, count)):
+                for window in R.filling(fronts, R.room // plan.threads_on(number)):
                     run(number, window.blocks, window.nodes, window.values, halted)
                     if halted[0]:
                         return

@@ -42,7 +42,8 @@ class BlockTriangle:
         """Overwrite the block X with ``R⁻¹X`` and return it."""
         branches, trunk = self._divide(X)
         self._bind(_back_substitute, trunk, X, True)()
-        threads.run([self._bind(_back_substitute, branch, X, True) for branch in branches])
+        if branches:
+            threads.run([self._bind(_back_substitute, branch, X, True) for branch in branches])
         return X
 
     def solve_adjoint(self, X: Array) -> Array:
