@@ -13,7 +13,9 @@ import lsops
 @pytest.mark.parametrize("shape", [(300, 120), (15, 40)])
 def test_nnls_is_scipys(rng, form, shape):
     A, b = random_sparse(rng, *shape), rng.normal(size=shape[0])
-    (x, size), (truth, least) = lsops.nnls(form(A), b), so.nnls(dense(A), b)
+    (x, size), least = lsops.nnls(form(A), b), so.nnls(dense(A), b)[1]
+    # The x of SciPy 1.15.0's nnls can be wrong for a wide A.
+    truth = so.lsq_linear(dense(A), b, (0, np.inf), method="bvls", tol=1e-14).x
     assert size == pytest.approx(least, abs=1e-9)
     assert error(A @ x, A @ truth) < 1e-7
     assert x.min() == 0
