@@ -16,6 +16,7 @@ from common import CHOSEN, GENERATED, JOBS, ROOT, Table, geometric_mean, load, s
 
 import lsops
 from lsops._lstsq.iteration import Iteration
+from lsops._lstsq.wide import WideIteration
 from lsops.precond._appraisal import Appraisal
 
 ROUNDS = 2
@@ -62,6 +63,7 @@ def wasted_share(problem: Any) -> tuple[str, float]:
     with (
         mock.patch.object(Appraisal, "is_within", timed(Appraisal.is_within, "analysis")),
         mock.patch.object(Iteration, "attempt", timed(Iteration.attempt, "left")),
+        mock.patch.object(WideIteration, "attempt", timed(WideIteration.attempt, "left")),
     ):
         start = time.perf_counter()
         route = lsops.lstsq(*problem[:2]).method

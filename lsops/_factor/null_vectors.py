@@ -12,6 +12,7 @@ import scipy.sparse as sp
 from .._compiled import threads
 from .._compiled.jit import Array
 from .._compiled.vectors import noise, norm
+from .._sparse.parallel import parallel_null_vectors
 from .._sparse.potentials import Potentials, null_potentials
 from .._sparse.rows import Rows
 from .._symbolic.indicators import graph_columns
@@ -64,10 +65,21 @@ class NullVectors:
 def structural_null_vectors(
     A: Rows, indicators: Callable[[], list[Array]]
 ) -> Iterator[NullVectors]:
+    """Yield ever more of them. All rows are checked, and empty columns are left out."""
+    found = None
+    for found in _of_components(A, indicators):
+        yield found
+    if A.m >= A.n and (parallel := parallel_null_vectors(A)) is not None:
+        found = NullVectors(*parallel) if found is None else found.joined(*parallel)
+        if found.is_sound:
+            yield found
+
+
+def _of_components(A: Rows, indicators: Callable[[], list[Array]]) -> Iterator[NullVectors]:
     """Yield one for each free component of a graph, or of two sets of indicators.
 
     The first search pairs each set with the next, which is enough for crossed factors. The second
-    takes every pair, for nested ones. All rows are checked, and empty columns are left out.
+    takes every pair, for nested ones.
     """
     used = A.column_norms > 0
     sets = [] if 2 * A.profile.pairs > A.m - A.profile.singles else indicators()

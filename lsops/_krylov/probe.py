@@ -158,12 +158,32 @@ class Prober:
     def sizes(self, E: Array) -> Array:
         return column_norms(E / self._units)
 
-    def exhaust(self, M: Any, probes: Array, limit: int, btol: float = 0.0) -> tuple[Array, int]:
-        """Return what no iteration can recover of these probes, and the iterations taken."""
+    def exhaust(
+        self, M: Any, probes: Array, limit: int, btol: float = 0.0, *, expected: Array | None = None
+    ) -> tuple[Array, int]:
+        """Return what no iteration can recover of these probes, and the iterations taken.
+
+        It stops early if nothing is left of them but multiples of the `expected` vector.
+        """
         nothing = np.zeros((self._K.shape[0], 0), self._dtype)
         run = ProbedRun(self._K, M, nothing, None, plain(probes), btol=btol, prober=self)
-        run.go(limit)
+
+        due = RECOVERED / 100
+
+        def look() -> bool:
+            nonlocal due
+            if expected is None or (run.status["rnorm"] > due * run.status["bnorm"]).any():
+                return True
+            due /= 30
+            return not self.are_along(expected, self.clean(run.leftovers()))
+
+        run.go(limit, look)
         return self.clean(run.leftovers()), run.itn
+
+    def are_along(self, vector: Array, E: Array) -> bool:
+        """Say whether these leftovers are multiples of a vector, and the rest is recovered."""
+        unit, E = vector / self._units / self.sizes(vector), E / self._units
+        return bool((column_norms(E - unit * (unit.conj() * E).sum(axis=0)) < RECOVERED).all())
 
     def independent(self, E: Array) -> Array:
         """Return a basis of what matters in the leftovers of standard probes."""

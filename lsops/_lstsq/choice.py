@@ -16,10 +16,9 @@ _ENDLESS = 1e7  # iterations
 class Choice:
     """A route is `DIRECT` or the name of a preconditioner. Those in `spent` are not offered."""
 
-    def __init__(
-        self, costs: Costs, plans: Plans, structure: Structure, *, may_precondition: bool
-    ) -> None:
-        self._costs, self._structure, self._may_precondition = costs, structure, may_precondition
+    def __init__(self, costs: Costs, plans: Plans, structure: Structure) -> None:
+        self._costs, self._structure = costs, structure
+        self.offers: Costs | None = costs  #: of the matrix that may be preconditioned, if any
         self._direct, problem = Appraisal(costs, plans), costs.problem
         # Further columns of b share the reading of A. A projection costs several products.
         self._step = costs.iteration * (
@@ -49,13 +48,13 @@ class Choice:
 
     def better_than(self, steps: float = _ENDLESS, done: int = 0, stored: int = 0) -> str | None:
         """Name the route that would beat so many more steps with `stored` values in M."""
-        costs, step = self._costs, self._step + Price.SOLVED_ENTRY * stored
+        costs, step = self.offers, self._step + Price.SOLVED_ENTRY * stored
         steps = min(steps, Price.FORESIGHT * done) if done else steps
         bar, route, is_slow = steps * step, None, steps > Price.SLOW_STEPS
         self._foreseen = bar
         if stored and not is_slow:  # a set-up has been paid for, and is doing its work
             return None
-        if self._may_precondition:
+        if costs is not None:
             is_graph = costs.rows is not None and costs.is_graph
             is_scattered = is_graph and is_slow and not self._direct.is_local
             is_design = not is_graph and is_slow and done > 0 and self._structure.is_design
@@ -63,6 +62,8 @@ class Choice:
                 if price < bar and name not in self.spent:
                     bar, route = price, name
         allowance = math.inf if steps == _ENDLESS else Price.REGRET * (done * step + bar)
+        if done and self._direct.price < bar and self._direct.is_sprawling:
+            allowance /= Price.SCATTERED  # an ordering would miss the cache at every step
         # A sampled factor is as good as any that only an ordering could find.
         return DIRECT if self._is_direct(bar, allowance, route != "approx_chol") else route
 

@@ -5,7 +5,7 @@ Once the rows are grouped by their column of Q, a product with that takes a sing
 """
 
 import itertools
-from functools import partial
+from functools import cached_property, partial
 
 import numpy as np
 
@@ -22,6 +22,8 @@ from .._operators.storage import Storage
 from .._sparse.products import add_row, effort_of, row_product, shares
 from .._sparse.rows import Rows
 from .._sparse.sorting import group
+
+_LEAST_LEFT = 1e-10  # of a squared norm
 
 
 class Eliminated(Operator):
@@ -50,11 +52,18 @@ class Eliminated(Operator):
         cuts = itertools.pairwise(self._cuts(len(shares(A.csr, 1))))
         threads.run([partial(_gather_groups, *shared, *filled, *ends) for ends in cuts])
         self._Q = Rows(starts, np.arange(A.m, dtype=np.uint32), units, A.m)  # transposed
-        self._size = norm(A.column_norms)
+        self._norms = A.column_norms
+
+    @cached_property
+    def column_norms(self) -> Array:
+        """What is left of each column's norm, or all of it if only rounding may be left."""
+        taken, sums = np.zeros(self.shape[1]), np.zeros(self.shape[1], self.dtype)
+        _add_taken(self._Q.indptr, self._Q.data, self._C, self._scale, sums, taken)
+        return self._norms * np.sqrt(np.where(taken < 1 - _LEAST_LEFT, 1 - taken, 1))
 
     def _locate(self) -> Storage:
         storage = Storage(self.shape[0])
-        storage.frobenius = self._size  # a bound, which serves for scaling
+        storage.frobenius = norm(self._norms)  # a bound, which serves for scaling
         return storage
 
     def split(self, b: Array) -> tuple[Array, Array]:
@@ -150,6 +159,21 @@ def _gather_groups(
                 C.indices[q], C.data[q] = j, A.data[p]
                 q += np.uint64(1)
         starts[key], places[key] = row + np.uint64(1), q
+
+
+@kernel
+def _add_taken(
+    starts: Array, units: Array, C: Rows, scale: Array, sums: Array, taken: Array
+) -> None:
+    """Add up the squares of QᴴC by column, with C's columns at unit length."""
+    for g in range(starts.size - 2):
+        for i in span(starts[g], starts[g + 1]):
+            for p in span(C.indptr[i], C.indptr[i + np.uint64(1)]):
+                sums[C.indices[p]] += units[i].conjugate() * C.data[p]
+        for p in span(C.indptr[starts[g]], C.indptr[starts[g + 1]]):
+            j = C.indices[p]
+            part = scale[j] * sums[j]
+            taken[j], sums[j] = taken[j] + real_dot(part, part), 0
 
 
 @kernel

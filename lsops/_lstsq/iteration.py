@@ -83,6 +83,8 @@ class Iteration:
     @cached_property
     def scaling(self) -> Diagonal:
         """The diagonal preconditioner."""
+        if isinstance(self.K, Eliminated):
+            return Diagonal(reciprocal(self.K.column_norms), np.dtype(float))
         factors = (
             self._scale if self._feasible is not None else self._structure.scaling(self._norms)
         )
@@ -146,6 +148,8 @@ class Iteration:
             trail.append((run.itn, float(run.status["rnorm"][-1])))
             excess = run.bounds().max(initial=0) / self._rtol
             if excess <= 1:
+                if self._fits_all(run, M, self._rtol):
+                    return not self._fits_all(run, M, self._rtol / 10)
                 is_recovered = self._nulls.explains(run)
                 if is_recovered or not run.is_running[-1]:
                     return False
@@ -159,7 +163,15 @@ class Iteration:
         self.x, self.itn = run.solutions(), self.itn + run.itn - trail[-1][0]
         if is_left:
             return None
-        return self._conclude(run, M, label, is_recovered or self._nulls.explains(run))
+        is_fitted = run.is_running[-1] and self._fits_all(run, M, self._rtol)
+        is_recovered = is_recovered or (not is_fitted and self._nulls.explains(run))
+        return self._conclude(run, M, label, is_recovered)
+
+    def _fits_all(self, run: ProbedRun, M: Any, rtol: float) -> bool:
+        """Say whether the residual alone proves x. A wide A would never give its probe back."""
+        if not self._problem.is_wide or self._problem.damp or (M is not None and self._min_norm):
+            return False
+        return bool((self._residuals(run) <= rtol).all())
 
     def _leftovers(self) -> Leftovers:
         columns = self._scale, self._empty, self._rounding
@@ -231,7 +243,7 @@ class Iteration:
             doubt = "A has tiny singular values that the iteration cannot resolve; set damp"
         elif self._min_norm and M is not None:
             doubt = "the least norm spoils the fit; pass min_norm=False, or use method='qr'"
-            if (basis := left.basis(M)) is None:
+            if (basis := left.basis(M, leftover)) is None:
                 bounds, doubt = bounds + np.inf, "the null space is too large to project out"
             else:
                 x, spoilt = left.project_out(M, x, basis, self._b, self._rtol)

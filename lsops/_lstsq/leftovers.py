@@ -12,7 +12,7 @@ from .._operators.base import Operator
 
 _SINGLE_FLOOR = 1e-8
 _TERM_UNITS = 6  # of rounding, in the terms of a product that is zero
-_HARVESTS = (4, 16, 64)
+_HARVESTS = (4, 8, 16, 40)
 _NOISE = 1e-12  # in a null vector of unit length
 _PROJECTIONS = 3
 
@@ -46,33 +46,42 @@ class Leftovers:
         if not self._A.storage.has_matrix:
             return True
         rows = self._A.storage.matrix
+        if not (image := rows.dot(plain(E))).any():
+            return True
         if self._K is self._A and self._prober.floor == EPS:  # the entries give a sharper test
             terms = column_norms(rows.magnitudes().dot(abs(E)))
-            if (column_norms(rows.dot(plain(E))) > _TERM_UNITS * EPS * terms).any():
+            if (column_norms(image) > _TERM_UNITS * EPS * terms).any():
                 return False
         # Beside very heavy rows, the light ones could be missed altogether and not show.
         weights = reciprocal(rows.scaled(self._scale).row_maxima())[:, None]
-        misses = abs(rows.dot(plain(E)) * weights).max(axis=0, initial=0)
+        misses = abs(image * weights).max(axis=0, initial=0)
         return bool((misses <= max(1e-7, 30 * self._rounding.max()) * self._prober.sizes(E)).all())
 
     def _allowed(self, E: Array) -> Array:
         """Return the size of KE that rounding can explain."""
         return self._prober.sizes(self._rounding[:, None] * E)
 
-    def basis(self, M: Any) -> Array | None:
-        """Return a basis, once more probes than it has dimensions have spanned it."""
+    def basis(self, M: Any, first: Array) -> Array | None:
+        """Extend a null vector to a basis, once more probes than it has dimensions span it."""
+        prober = self._prober
+        found = first / prober.sizes(first)
         for count in _HARVESTS:
-            leftovers, steps = self._prober.exhaust(M, self._prober.draw(count), self._limit)
+            expected = first if found.shape[1] == 1 else None
+            leftovers, steps = prober.exhaust(M, prober.draw(count), self._limit, expected=expected)
             self.itn += steps
-            if (basis := self._prober.independent(leftovers)).shape[1] < count - 1:
+            if prober.are_along(first, leftovers):
+                return self._tidied(first)
+            found = np.hstack([found, leftovers])
+            if (basis := prober.independent(found)).shape[1] < found.shape[1] - 1:
                 basis = self.polish(M, basis)
-                if not self.is_null(basis):
-                    break
-                # Rounding in a tiny column would otherwise pass for a large part of a vector.
-                parts = abs(basis) / self._scale[:, None] / self._prober.sizes(basis)
-                basis[self._empty | (parts.max(axis=1, initial=0) < _NOISE)] = 0
-                return basis / abs(basis).max(axis=0)
+                return self._tidied(basis) if self.is_null(basis) else None
         return None
+
+    def _tidied(self, basis: Array) -> Array:
+        # Rounding in a tiny column would otherwise pass for a large part of a vector.
+        parts = abs(basis) / self._scale[:, None] / self._prober.sizes(basis)
+        basis[self._empty | (parts.max(axis=1, initial=0) < _NOISE)] = 0
+        return basis / abs(basis).max(axis=0)
 
     def project_out(
         self, M: Any, x: Array, basis: Array, b: Array, rtol: float

@@ -6,7 +6,7 @@ import numpy as np
 
 from .._compiled.jit import Array
 from .._compiled.vectors import EPS, noise, reciprocal
-from .._factor.null_vectors import NullVectors
+from .._factor.null_vectors import NullVectors, disjoint_columns
 from .._krylov.probe import RECOVERED, ProbedRun, Prober
 from .structure import Structure
 
@@ -16,7 +16,7 @@ _MISMATCH = 50 * EPS  # the most that the test of a null vector lets pass
 
 
 class NullSearch:
-    """Tells the prober what it finds: first from the pattern, then from where a leftover lies."""
+    """Tells the prober what it finds: first from the pattern, then from the look of a leftover."""
 
     def __init__(
         self, structure: Structure, prober: Prober, scale: Array, is_null: Callable[[Array], bool]
@@ -28,6 +28,7 @@ class NullSearch:
             is_null,
         )
         self._patterns, self._supports = structure.null_vectors(), _MOST_SUPPORTS
+        self._may_round = True
 
     def explains(self, run: ProbedRun) -> bool:
         """Say whether nothing is left of the probe but null vectors that can be found."""
@@ -35,11 +36,30 @@ class NullSearch:
         # While it runs, a little that is left may yet be recovered.
         stuck = RECOVERED * (100 if run.is_running[-1] else 1)
         while (missed := prober.sizes(leftover := prober.clean(run.leftovers())).max()) > stuck:
-            vectors = next(self._patterns, None) or self._by_support(leftover, run.itn)
+            vectors = (
+                next(self._patterns, None)
+                or self._by_signs(leftover)
+                or self._by_support(leftover, run.itn)
+            )
             if vectors is None:
                 break
             prober.known = vectors
         return bool(missed < RECOVERED)
+
+    def _by_signs(self, leftover: Array) -> NullVectors | None:
+        """Round a leftover to 0 and ±1, which is how a free offset shows."""
+        prober = self._prober
+        if prober.known is not None or not self._may_round:
+            return None
+        top = leftover.flat[abs(leftover).argmax()]
+        signs = np.round(leftover / top)
+        # A mixture of two null vectors comes this close less often than a probe misses one.
+        if not prober.sizes(leftover - top * signs)[0] < RECOVERED / 10:
+            return None
+        self._may_round = False
+        if not self._is_null(vector := prober.meant(signs)):
+            return None
+        return NullVectors(disjoint_columns(np.zeros(len(vector), int), vector[:, 0]), _MISMATCH)
 
     def _by_support(self, leftover: Array, steps: int) -> NullVectors | None:
         """Factor the columns that a leftover involves, if they are few, as repeated ones are."""

@@ -26,6 +26,7 @@ from .elimination import Eliminated
 from .iteration import SOLVERS, Iteration
 from .rescue import iterate_robustly, solve_robustly
 from .structure import Structure
+from .wide import WideIteration
 
 METHOD_NAMES = {name: name for name in (*METHODS, *SOLVERS)}
 _NEEDED = 1e5  # iterations that a factorization is worth, where it has other uses
@@ -54,10 +55,6 @@ class Strategy:
     @cached_property
     def _structure(self) -> Structure:
         return Structure(self.problem, self.memory, self.log)
-
-    def _choice(self) -> Choice:
-        costs = Costs(self.problem, self.memory)
-        return Choice(costs, self.plans, self._structure, may_precondition=self._may_precondition)
 
     def solve(
         self, method: str, M: Any = None, *, wants_factor: bool = False, iterate_only: bool = False
@@ -146,13 +143,30 @@ class Strategy:
         if self.memory is None and not iterate_only and is_trivial(problem.weighted):
             self.log.append(_why_direct(wants_factor))
             return self._factor_robustly()
-        choice = self._choice()
+        choice = Choice(Costs(problem, self.memory), self.plans, self._structure)
+        is_by_rows = problem.is_wide and problem.storage.has_matrix and not problem.damp
+        if is_by_rows:
+            choice.offers = Costs(problem.adjoint, self.memory)
+        elif not self._may_precondition:
+            choice.offers = None
         if iterate_only:
             choice.spent.add(DIRECT)
         is_needed = wants_factor and is_at_hand and choice.is_direct_within(_NEEDED)
         if (route := DIRECT if is_needed else choice.first()) == DIRECT:
             self.log.append(_why_direct(is_needed))
+        elif is_by_rows:
+            return self._follow_by_rows(choice, route)
         return self._follow(choice, route)
+
+    def _follow_by_rows(self, choice: Choice, route: str | None) -> Answer:
+        """Precondition the rows of a wide A. If b cannot be met, take the other routes."""
+        iteration = WideIteration(self.problem, self.rtol, self.tick, self.log)
+        if (answer := iteration.follow(choice, route or "diagonal")) is not None:
+            return self._noted(answer)
+        choice.offers = Costs(self.problem, self.memory) if self._may_precondition else None
+        answer = self._follow(choice, iteration.next_route)
+        answer.itn += iteration.itn
+        return answer
 
     def _follow(self, choice: Choice, route: str | None) -> Answer:
         """Take this route, or else scaling alone, and then each that promises better."""

@@ -17,7 +17,7 @@ from .._operators.convert import as_matrix, as_operator, entries, materialized, 
 from .._operators.labels import aligned, labels_of, labels_of_columns
 from .._operators.real_form import from_pairs, in_pairs, real_form
 from .._operators.sparse import SparseMatrix
-from .._operators.storage import Storage
+from .._operators.storage import InMemory, Storage
 from .._sparse.rows import Rows
 from .arrangement import Arrangement
 from .missing import Unused, alike_columns, blanked, by_rows, incomplete_rows
@@ -98,6 +98,14 @@ class Problem:
         weighted = A if self.S.root is None else self.storage.matrix
         precisions = precision_of(self.A), precision_of(self.B)
         return Arrangement.of(A, self.S, weighted, self.damp, B, dtype, self.axes, precisions)
+
+    @cached_property
+    def adjoint(self) -> "Problem":
+        """The problem of (SA)ᴴ alone, for an A that is a matrix."""
+        rows = self.storage.matrix.adjoint
+        A = SparseMatrix(rows.to_scipy())
+        A._held = InMemory.of(rows)  # which shares what is known of them
+        return read_problem(A)
 
     def homogeneous(self) -> "Problem":
         """Return the problem with a single right-hand side, of zeros."""

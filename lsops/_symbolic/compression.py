@@ -20,7 +20,7 @@ from .levels import Levels, search
 _SAMPLES = 48
 _COMMON = 0.3  # the share of the sampled nodes that must have a trait for it to be worth a pass
 _HUB_RATIO = 2
-_CACHED_NODES = 20_000  # whose lists stay in the cache however they are numbered
+CACHED_NODES = 20_000  # whose lists stay in the cache however they are numbered
 _FEW_EDGES = 20_000  # for which the calls would cost more than they save
 _NONE = np.uint32(2**32 - 1)
 
@@ -47,7 +47,7 @@ class Compression:
     def __init__(self, graph: Graph, levels: Levels | None) -> None:
         self._graph, self._levels, n = graph, levels, graph.middle.size
         twins, satellites, spread = _sample(*graph[:3])
-        self._is_scattered = n > _CACHED_NODES and spread > n / 8
+        self._is_scattered = n > CACHED_NODES and spread > n / 8
         self._pays = self._is_scattered or (
             max(twins, satellites) > _COMMON and graph.indices.size > _FEW_EDGES
         )

@@ -17,6 +17,7 @@ from .._compiled.loops import span
 from .._sparse.rows import WORK_PER_CALL
 
 _NONE = np.uint32(2**32 - 1)
+_OUTLYING = 40  # times the mean degree
 # The slots of `counters`. _LEFT is the weight of the variables.
 _FREE, _ORDERED, _LEFT, _LEAST, _STAMP, _WORK = range(6)
 
@@ -70,8 +71,7 @@ class MinimumDegree:
             flops=np.zeros(1),
             order=np.empty(n, np.int32),
         )
-        # A dense node would be visited at nearly every step, and would come last in any case.
-        self._sparse = _load(state, indptr, indices, weights, max(16, int(10 * math.sqrt(n))))
+        self._sparse = _load(state, indptr, indices, weights, _densest(indptr))
         self.is_done = not self._sparse
         self.work = 0  #: entries of lists visited
         self.flops = 0.0  #: about the least that the factorization can take
@@ -87,6 +87,19 @@ class MinimumDegree:
         if (dense := order[self._sparse :]).size > 1:
             dense[:] = dense[np.argsort(indptr[dense + 1] - indptr[dense], kind="stable")]
         return order
+
+
+def _densest(indptr: Array) -> int:
+    """Return the degree above which a node is put last without more ado.
+
+    Such a node would be visited at too many steps, and would come late in any case.
+    """
+    n = indptr.size - 1
+    usual, outlying = max(16, int(10 * math.sqrt(n))), _OUTLYING * (1 + int(indptr[-1]) // (n or 1))
+    if outlying >= usual:
+        return usual
+    # Those far above the mean go too, if they are no more than a mesh's separator.
+    return outlying if np.count_nonzero(np.diff(indptr) > outlying) ** 2 <= n else usual
 
 
 @kernel

@@ -22,11 +22,16 @@ def is_local(A: Rows) -> bool:
     """Say whether a few steps reach only a small part, as on a mesh or among islands."""
     if widest_sampled(A) < _LOCAL * A.n:  # the given order shows it
         return True
-    sample = A.sampled()
-    if sample.column_counts.max() > _LOCAL * sample.m + 2:  # a hub brings everything near
+    if has_hub(A):
         return False
     balls = itertools.islice(_ball_sizes(A, _spread(A.n)), _RADIUS)
     return all(np.median(sizes) <= _LOCAL * A.n for sizes in balls)
+
+
+def has_hub(A: Rows) -> bool:
+    """Say whether some column is in so many rows that it brings everything near."""
+    sample = A.sampled()
+    return bool(sample.column_counts.max() > _LOCAL * sample.m + 2)
 
 
 def sampled_edges(A: Rows) -> float:

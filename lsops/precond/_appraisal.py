@@ -16,13 +16,11 @@ from .._factor.cholesky.dense import suits_dense
 from .._factor.plans import Plans
 from .._operators.gram import scaled_gram
 from .._sparse.rows import Rows
+from .._symbolic.compression import CACHED_NODES
 from .._symbolic.dense_rows import dense_rows
 from .._symbolic.graph import Graph, column_graph
 from .._symbolic.levels import search
-from .._symbolic.neighbourhoods import (
-    is_local,
-    sampled_edges,
-)
+from .._symbolic.neighbourhoods import has_hub, is_local, sampled_edges
 from .._symbolic.ordering import OrderSearch
 from .._symbolic.tree import Tree, elimination_tree
 from ._costs import Costs, Price
@@ -59,6 +57,13 @@ class Appraisal:
     def is_local(self) -> bool:
         """Whether neighbourhoods stay small, so that the factor may be sparse."""
         return is_local(self._rows)
+
+    @cached_property
+    def is_sprawling(self) -> bool:
+        """Whether it is large, and has neither small separators nor a hub to hide them."""
+        if self._costs.rows is None or self._n <= CACHED_NODES:
+            return False
+        return not (self.is_local or has_hub(self._rows))
 
     def _learn(self) -> Iterator[bool]:
         """Yield True on narrowing the price, and False while waiting for more allowance."""

@@ -32,7 +32,7 @@ class Price:
     REFINEMENT = 5  #: iterations that cost as much as the passes over A around a factor
     PREPARATION = 5  #: and as much as the start of an iteration, and its check
     SAMPLED_STEPS = 25  #: iterations with `approx_chol` or `amg`, whatever the size
-    SCATTERED = 2.5  #: times the cost of `approx_chol` on a graph that has no small separators
+    SCATTERED = 2.5  #: times the cost of `approx_chol` or an ordering, with no small separators
     SKETCHED_STEPS = 45  #: iterations with `sketch`
     INCOMPLETE_GAIN = 4  #: times fewer iterations with `ichol`
     LOCAL_STEPS = 2.5  #: times those of a random matrix, where each reaches only a neighbourhood

@@ -109,14 +109,69 @@ def test_a_cycle_that_nearly_agrees_is_no_null_vector(route, rng):
     assert np.linalg.norm(A @ (result.x - lapack(A, b))) < 1e-8 * np.linalg.norm(b)
 
 
-def test_repeated_columns_are_projected_within_their_support(rng):
+@pytest.mark.parametrize(("other", "found"), [(0, "from the pattern"), (1, "by a factor")])
+def test_columns_that_are_made_of_one_or_two_others(other, found, rng):
     base = sp.random_array((40_000, 5000), density=0.001, rng=rng, format="csc")
-    A, b = sp.hstack([base, 2 * base[:, :100]]), normal(rng, 40_000)
+    A = sp.hstack([base, 2 * base[:, :100] + other * base[:, 100:200]])
+    b = normal(rng, 40_000)
     result = lsops.lstsq(A, b, rtol=1e-11)
     x = sp.linalg.lsqr(base, b, atol=1e-15, btol=1e-15)[0]
-    assert "by a factor" in result.steps[0]
+    share = (2 * x[:100] + other * x[100:200]) / (5 + other)
+    least = np.r_[x[:100] - 2 * share, x[100:200] - other * share, x[200:], share]
+    assert found in result.steps[0]
     assert (result.converged, result.rank) == (True, 5000)
-    assert error(result.x, np.r_[x[:100] / 5, x[100:], 2 * x[:100] / 5]) < 1e-9
+    assert error(result.x, least) < 1e-9
+
+
+@pytest.mark.parametrize("route", [{"memory": 0}, {"method": "cholesky"}])
+@pytest.mark.parametrize("dtype", [float, complex])
+@pytest.mark.parametrize("change", [0, 1e-4])
+def test_many_multiples_of_a_column(route, dtype, change, rng):
+    base = sp.random_array((1500, 200), density=0.03, rng=rng, format="csc")
+    copies = base[:, rng.integers(0, 20, 100)]
+    copies.data[1] *= 1 + change
+    A, b = disguised(sp.hstack([base, copies]), rng, dtype), normal(rng, 1500)
+    result = lsops.lstsq(A, b, **route)
+    assert (result.converged, result.rank) == (True, 200 + (change > 0))
+    assert error(result.x, lapack(A, b)) < (1e-6 if change else 1e-8)
+
+
+def teams(rng, n):
+    """Three players against three, so that only differences of skill are known."""
+    places = np.repeat(np.arange(6 * n), 6), rng.integers(0, n, 36 * n)
+    return sp.csr_array((np.tile([1.0, -1.0], 18 * n), places))
+
+
+@pytest.mark.parametrize("leagues", [1, 2, 3, 6, 14])
+@pytest.mark.parametrize("dtype", [None, float, complex])
+@pytest.mark.parametrize("is_matrix_free", [False, True])
+def test_free_offsets_that_the_pattern_hides(leagues, dtype, is_matrix_free, rng):
+    A = sp.block_diag([teams(rng, 280 // leagues) for _ in range(leagues)], format="csr")
+    A, b = A if dtype is None else disguised(A, rng, dtype), normal(rng, A.shape[0])
+    free = sp.linalg.LinearOperator(A.shape, A.dot, A.conj().T.dot, dtype=A.dtype)
+    result = lsops.lstsq(free if is_matrix_free else A, b, M="diagonal", rtol=1e-11)
+    assert (result.converged, result.rank) == (True, A.shape[1] - leagues)
+    assert error(result.x, lapack(A, b)) < 1e-9
+
+
+def test_one_free_offset_takes_no_further_run(rng):
+    A, b = teams(rng, 2000), normal(rng, 12_000)
+    alone = sp.linalg.lsqr(A, b, atol=1e-12, btol=1e-12)
+    result = lsops.lstsq(A, b, M="diagonal")
+    assert result.itn <= alone[2]
+    assert error(result.x, alone[0]) < 1e-7
+
+
+def test_covariates_far_from_zero_do_not_slow_a_design(rng):
+    worker, firm = (indicators(rng.integers(0, size, 3000)) for size in (300, 30))
+    covariates, b = normal(rng, (3000, 4)), normal(rng, 3000)
+    centred, far = (
+        sp.hstack([worker, firm, covariates + shift]) for shift in (0, [1, 30, 1e3, 2e3])
+    )
+    results = [lsops.lstsq(A, b, memory=0) for A in (centred, far)]
+    assert results[1].converged
+    assert results[1].itn <= results[0].itn + 2
+    assert np.linalg.norm(far @ (results[1].x - lapack(far, b))) < 1e-8 * np.linalg.norm(b)
 
 
 @pytest.mark.parametrize("dtype", [float, complex])

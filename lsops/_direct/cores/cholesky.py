@@ -14,6 +14,7 @@ from .base import Core, FactoredCore, Options
 
 _QUICK, _MOST_CORRECTIONS = 1e-5, 3  # a contraction, and the steps that it needs at most
 _UNMOVED = 1e-13  # the share of a residual that is not worth a pass over T
+_NOISE = 1e-14  # in a scaled null vector
 
 
 class CholeskyCore(FactoredCore):
@@ -63,22 +64,23 @@ def cholesky_core(T: Rows, options: Options, tries: int = 2) -> Core:
 
 
 def _are_dependent(core: Core, columns: Array, rcond: float) -> bool:
-    T, scalings = core.T, [(core.scale, np.ones(1))]
-    if has_wide_range(T, core.scale):
-        scalings.append(balance(T))
+    T, units = core.T, core.scale[:, None]
+    is_even = not has_wide_range(T, core.scale)
 
-    def is_null(Z: Array) -> bool:
-        image = T.dot(Z)
-        return all(
-            norm(image / levels[:, None]) <= rcond * norm(Z / scale[:, None])
-            for scale, levels in scalings
-        )
+    def is_null(Z: Array, scale: Array = core.scale, levels: Array | float = 1.0) -> bool:
+        return norm(T.dot(Z)[:, 0] / levels) <= rcond * norm(Z[:, 0] / scale)
+
+    def cancels(Z: Array) -> bool:
+        """Say whether each row does, so that no scaling could say otherwise."""
+        Z = Z * (abs(Z) > _NOISE * units)
+        return bool((abs(T.dot(Z)) <= rcond * T.magnitudes().dot(abs(Z))).all())
 
     Z, weights = np.zeros((T.n, 1), T.data.dtype), noise(columns.size, 1, float)
-    Z[columns] = (weights + np.sign(weights)) * core.scale[columns, None]
-    try:  # an unrefined solve usually settles it
-        return is_null(Z - core.solve(T.dot(Z), 0 * Z)[1]) or is_null(
-            null_vectors(core, Z[columns], columns)
-        )
+    Z[columns] = (weights + np.sign(weights)) * units[columns]
+    try:
+        if is_even and is_null(Z - core.solve(T.dot(Z), 0 * Z)[1]):  # with no refinement
+            return True
+        Z = null_vectors(core, Z[columns], columns)
     except NumericalError:
         return False
+    return is_null(Z) and (is_even or cancels(Z) or is_null(Z, *balance(T)))
