@@ -4,7 +4,6 @@ from typing import Any
 
 import numpy as np
 import scipy.sparse as sp
-from scipy.interpolate import BSpline
 
 from lsops.gallery._observe import Problem, from_rows, observed
 
@@ -50,22 +49,22 @@ def response(rng: Rng) -> Any:
     return sp.vstack([data, 500 * difference(1024, 2) @ sp.eye_array(1024, 101_024)])
 
 
-def tides(rng: Rng) -> Any:
-    """Readings at many gauges, each with its own harmonics, above one level for each day."""
-    m, gauges = 400_000, 4000
-    gauge, time = np.sort(rng.integers(0, gauges, m)), rng.uniform(0, 3000, m)
-    angles = time[:, None] * [12.14, 12.57]
-    columns = np.c_[5 * gauge[:, None] + np.arange(5), 5 * gauges + time.astype(int)]
-    return from_rows(columns, np.c_[np.ones(m), np.cos(angles), np.sin(angles), np.ones(m)], 23_000)
+def photometry(rng: Rng) -> Any:
+    """Magnitudes of stars in overlapping exposures, each with a zero point and a colour term."""
+    m, side = 600_000, 40
+    star = rng.integers(0, 80_000, m)
+    field = (side * rng.random((80_000, 2))[star] + rng.normal(0, 1, (m, 2))).astype(int) % side
+    exposure = 80_000 + 2 * (3 * (field @ [side, 1]) + rng.integers(0, 3, m))
+    values = np.c_[np.ones((m, 2)), rng.normal(0.6, 0.3, 80_000)[star]] * rng.uniform(1, 4, (m, 1))
+    return from_rows(np.c_[star, exposure, exposure + 1], values, 80_000 + 6 * side**2)
 
 
-def additive(rng: Rng) -> Any:
-    """Six correlated covariates, each through a penalized cubic spline."""
-    knots, shared = np.r_[[0] * 3, np.linspace(0, 1, 60), [1] * 3], rng.random(200_000)
-    bases = [
-        BSpline.design_matrix((shared + rng.random(shared.size)) / 2, knots, 3) for _ in range(6)
-    ]
-    return sp.vstack([sp.hstack(bases), sp.block_diag([difference(62, 2)] * 6)])
+def traffic(rng: Rng) -> Any:
+    """Delays on the streets of a town, from trips that go along one street and then turn."""
+    m, k, steps = 120_000, 110, np.arange(12)
+    (x, y), lengths = rng.integers(0, k, (2, m, 1)), rng.integers(1, 13, (2, m, 1))
+    east, north = k * y + (x + steps) % k, k * (k + (x + lengths[0]) % k) + (y + steps) % k
+    return from_rows(np.c_[east, north], 1.0 * np.hstack(steps < lengths), 2 * k * k)
 
 
 def inpainting(rng: Rng) -> Any:
@@ -118,8 +117,8 @@ ALL = {
         statics,
         flow,
         response,
-        tides,
-        additive,
+        photometry,
+        traffic,
         inpainting,
         power,
         echoes,

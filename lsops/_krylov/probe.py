@@ -117,14 +117,23 @@ class ProbedRun:
         R = plain(problem.b[:, :k]).copy()
         X = plain(self.space.X[:, :k])
         gradient = problem.a_scale * residual_sweep(self.K, X, R, problem.a_scale)
-        arnorm = column_norms(gradient)
-        if problem.M is not None:
-            arnorm = np.sqrt(problem.M.apply_normal(self.space.p_scale * gradient)[1])
-        inverse_norm = math.sqrt(self.status["inverse_squares"].max())
-        drift = inverse_norm * np.maximum(arnorm - 1.01 * status["arnorm"], 0)
         bnorm = np.maximum(status["bnorm"], 1e-300)
-        bounds = np.minimum(self.bounds() + drift / bnorm, self.K.norms(R) / bnorm)
+        drift = self._fit_from(gradient, 1.01 * status["arnorm"])
+        bounds = np.minimum(self.bounds() + drift, self.K.norms(R) / bnorm)
         return bounds, gradient / problem.a_scale / bnorm
+
+    def pull_of(self, damp: float, R: Array) -> Array:
+        """Bound what a residual R in the rows of the damping does to each fit, relative to b."""
+        problem = self.problem
+        return self._fit_from(plain(problem.a_scale * damp * (R * problem.b_scale[: self.k])), 0.0)
+
+    def _fit_from(self, gradient: Array, allowed: Array | float) -> Array:
+        arnorm, M = column_norms(gradient), self.problem.M
+        if M is not None:
+            arnorm = np.sqrt(M.apply_normal(self.space.p_scale * gradient)[1])
+        inverse_norm = math.sqrt(self.status["inverse_squares"].max())
+        bnorm = np.maximum(self.status["bnorm"][: self.k], 1e-300)
+        return inverse_norm * np.maximum(arnorm - allowed, 0) / bnorm
 
 
 class Prober:

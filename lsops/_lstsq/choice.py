@@ -62,8 +62,6 @@ class Choice:
                 if price < bar and name not in self.spent:
                     bar, route = price, name
         allowance = math.inf if steps == _ENDLESS else Price.REGRET * (done * step + bar)
-        if done and self._direct.price < bar and self._direct.is_sprawling:
-            allowance /= Price.SCATTERED  # an ordering would miss the cache at every step
         # A sampled factor is as good as any that only an ordering could find.
         return DIRECT if self._is_direct(bar, allowance, route != "approx_chol") else route
 

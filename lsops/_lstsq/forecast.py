@@ -5,6 +5,7 @@ import math
 Point = tuple[int, float]  #: an iteration, and the residual there
 _PROBE_FALL = 1e-6  # by which a probe is usually recovered
 _MOST_SLOWING = 2.0  # as when the residual falls like a power of the iteration
+_DEEP_FALL, _PATIENCE = 1e-3, 6.0  # after which the mean rate counts, at this discount
 
 
 def steps_to_go(trail: list[Point], excess: float) -> float:
@@ -15,7 +16,10 @@ def steps_to_go(trail: list[Point], excess: float) -> float:
     rate, slowing = _rate(half, last), 1.0
     if 0 < quarter[0] < half[0]:  # a rate that has fallen will go on falling
         slowing = min(max(_rate(quarter, half) / rate, 1.0), _MOST_SLOWING)
-    return slowing * math.log(max(excess, last[1] / (_PROBE_FALL * trail[0][1]), math.e)) / rate
+    rate /= slowing
+    if last[1] < _DEEP_FALL * trail[0][1]:  # a halt is then likely to be for a few small values
+        rate = max(rate, _rate(trail[0], last) / _PATIENCE)
+    return math.log(max(excess, last[1] / (_PROBE_FALL * trail[0][1]), math.e)) / rate
 
 
 def _rate(earlier: Point, later: Point) -> float:

@@ -12,6 +12,7 @@ from .._factor.null_vectors import NullVectors
 from .._krylov import cgls, lsmr, lsqr
 from .._krylov.probe import ProbedRun, Prober
 from .._krylov.stopping import FITTED
+from .._operators.base import Operator
 from .._operators.composite import Product, with_damping
 from .._operators.probing import require_adjoint
 from .._problem.precision import SINGLE, precision_of, stored_rounding
@@ -75,7 +76,14 @@ class Iteration:
         self._prober = Prober(self.K, self._scale * ~self._empty, meaning, dtype, rng)
         self._prober.floor = problem.product_precision
         self._rounding = np.full(n, _NULL * EPS if self._prober.floor == EPS else _NULL_PRODUCTS)
-        self._nulls = NullSearch(structure, self._prober, self._scale, self._leftovers().is_null)
+        is_plain = problem.B is None and problem.prior is None
+        self._nulls = NullSearch(
+            structure,
+            self._prober,
+            self._scale,
+            self._leftovers(A).is_null,
+            may_search=is_plain and not (problem.damp and problem.is_wide),
+        )
         #: Whether a step costs so much more than a look at its progress that each gets one.
         self._is_dear = A.storage.is_dear or (A.storage.entry_count or 0) > _DEAR_ENTRIES
         self.x: Array | None = None
@@ -92,7 +100,7 @@ class Iteration:
 
     @property
     def _most_rank(self) -> int:
-        known = self._prober.known
+        known = None if self._problem.damp else self._prober.known
         return int(np.count_nonzero(~self._empty)) - (0 if known is None else known.dimension)
 
     def solution(self) -> Array:
@@ -150,10 +158,12 @@ class Iteration:
             if excess <= 1:
                 if self._fits_all(run, M, self._rtol):
                     return not self._fits_all(run, M, self._rtol / 10)
-                is_recovered = self._nulls.explains(run)
+                is_explained = self._nulls.explains(run)
+                is_recovered = is_explained and self._is_unbiased(run)
                 if is_recovered or not run.is_running[-1]:
                     return False
-                run.settle(self._rtol)
+                if not is_explained:
+                    run.settle(self._rtol)
             is_left = run.itn >= 8 and run.is_running[-1] and gives_up(steps_to_go(trail, excess))
             return not is_left
 
@@ -173,9 +183,20 @@ class Iteration:
             return False
         return bool((self._residuals(run) <= rtol).all())
 
-    def _leftovers(self) -> Leftovers:
+    def _bias(self, run: ProbedRun, x: Array) -> Array | float:
+        """Bound what the rest of x has suffered from the damping of its part in the null space."""
+        known, damp = self._prober.known, self._problem.damp
+        return run.pull_of(damp, damp * known.part(x)) if damp and known is not None else 0.0
+
+    def _is_unbiased(self, run: ProbedRun) -> bool:
+        if not self._problem.damp or self._prober.known is None:
+            return True
+        x = self._prober.meant(run.solutions()) + self._offset
+        return bool((run.bounds() + self._bias(run, x) <= 0.9 * self._rtol).all())
+
+    def _leftovers(self, K: Operator) -> Leftovers:
         columns = self._scale, self._empty, self._rounding
-        return Leftovers(self._problem.weighted, self.K, self._prober, *columns, self.limit)
+        return Leftovers(self._problem.weighted, K, self._prober, *columns, self.limit)
 
     def _conclude(self, run: ProbedRun, M: Any, label: str, is_recovered: bool) -> Answer:
         assert self.x is not None
@@ -185,8 +206,8 @@ class Iteration:
         if (bounds > aims).any() and (is_recovered or not run.is_running[-1]):
             bounds, gradient = self._refine(run, M, bounds, gradient)
         x, rank, doubt = self.solution(), None, ""
-        if (known := self._prober.known) is not None and self._min_norm:
-            x, bounds = self._without(known, x, bounds)
+        if (known := self._prober.known) is not None and (self._min_norm or self._problem.damp):
+            x, bounds = self._without(known, x, bounds + self._bias(run, x))
         if is_recovered:
             rank = self._most_rank
         elif run.is_running[-1]:
@@ -235,7 +256,7 @@ class Iteration:
         self, run: ProbedRun, M: Any, x: Array, bounds: Array, gradient: Array
     ) -> tuple[Array, Array, int | None, str]:
         """Allow for what was not recovered of the probe; return x, its bounds, rank and doubt."""
-        prober, left = self._prober, self._leftovers()
+        prober, left = self._prober, self._leftovers(self.K)
         leftover, rank, doubt = left.polish(M, prober.clean(run.leftovers())), None, ""
         if not left.is_null(leftover):
             hidden = column_norms(self._scale[:, None] * gradient) / prober.singular_value(leftover)

@@ -16,17 +16,22 @@ _MISMATCH = 50 * EPS  # the most that the test of a null vector lets pass
 
 
 class NullSearch:
-    """Tells the prober what it finds: first from the pattern, then from the look of a leftover."""
+    """Tells the prober what it finds: first from the pattern, then from the look of a leftover.
+
+    They are those of A itself, since no damping brings a part of them into x.
+    """
 
     def __init__(
-        self, structure: Structure, prober: Prober, scale: Array, is_null: Callable[[Array], bool]
+        self,
+        structure: Structure,
+        prober: Prober,
+        scale: Array,
+        is_null: Callable[[Array], bool],
+        *,
+        may_search: bool,
     ) -> None:
-        self._structure, self._prober, self._scale, self._is_null = (
-            structure,
-            prober,
-            scale,
-            is_null,
-        )
+        self._structure, self._prober, self._scale = structure, prober, scale
+        self._is_null, self._may_search = is_null, may_search
         self._patterns, self._supports = structure.null_vectors(), _MOST_SUPPORTS
         self._may_round = True
 
@@ -36,6 +41,8 @@ class NullSearch:
         # While it runs, a little that is left may yet be recovered.
         stuck = RECOVERED * (100 if run.is_running[-1] else 1)
         while (missed := prober.sizes(leftover := prober.clean(run.leftovers())).max()) > stuck:
+            if not self._may_search:
+                break
             vectors = (
                 next(self._patterns, None)
                 or self._by_signs(leftover)
@@ -57,9 +64,9 @@ class NullSearch:
         if not prober.sizes(leftover - top * signs)[0] < RECOVERED / 10:
             return None
         self._may_round = False
-        if not self._is_null(vector := prober.meant(signs)):
+        if not self._is_null(signs):
             return None
-        return NullVectors(disjoint_columns(np.zeros(len(vector), int), vector[:, 0]), _MISMATCH)
+        return NullVectors(disjoint_columns(np.zeros(len(signs), int), signs[:, 0]), _MISMATCH)
 
     def _by_support(self, leftover: Array, steps: int) -> NullVectors | None:
         """Factor the columns that a leftover involves, if they are few, as repeated ones are."""

@@ -26,7 +26,7 @@ from .elimination import Eliminated
 from .iteration import SOLVERS, Iteration
 from .rescue import iterate_robustly, solve_robustly
 from .structure import Structure
-from .wide import WideIteration
+from .wide import WideIteration, suits_rows
 
 METHOD_NAMES = {name: name for name in (*METHODS, *SOLVERS)}
 _NEEDED = 1e5  # iterations that a factorization is worth, where it has other uses
@@ -144,8 +144,7 @@ class Strategy:
             self.log.append(_why_direct(wants_factor))
             return self._factor_robustly()
         choice = Choice(Costs(problem, self.memory), self.plans, self._structure)
-        is_by_rows = problem.is_wide and problem.storage.has_matrix and not problem.damp
-        if is_by_rows:
+        if is_by_rows := suits_rows(problem):
             choice.offers = Costs(problem.adjoint, self.memory)
         elif not self._may_precondition:
             choice.offers = None

@@ -110,8 +110,8 @@ class Structure:
         return Eliminated(rows.damped(problem.damp), self._indicators[0])
 
     def null_vectors(self) -> Iterator[NullVectors]:
-        """Yield those that the pattern shows, and then more if a longer search finds any."""
-        if self._rows is not None and not self._problem.damp:
+        """Yield those of the undamped A that the pattern shows, and then more if there are any."""
+        if self._rows is not None:
             for vectors in structural_null_vectors(self._rows, lambda: self._indicators):
                 self._log.append(f"null vectors read from the pattern: {vectors.dimension:,}")
                 yield vectors
@@ -119,7 +119,7 @@ class Structure:
     def null_vectors_within(self, columns: Array, steps: float) -> Rows | None:
         """Find those of these columns alone, if that costs less than so many iterations on A."""
         rows = self._rows
-        if rows is None or self._problem.damp or precision_of(self._problem.A) > EPS:
+        if rows is None or precision_of(self._problem.A) > EPS:
             return None
         part = rows.to_scipy()[:, columns]
         part = part[np.diff(part.indptr) > 0]

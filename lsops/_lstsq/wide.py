@@ -1,7 +1,8 @@
 """The iteration for a wide A, which preconditions the rows and so keeps the least norm.
 
 That changes the misfit which is minimised. So it serves only where ``Ax = b`` can be met, as it
-mostly can, and then the residual is all the proof that x needs.
+mostly can, and then the residual is all the proof that x needs. Damping makes the system
+``[A, damp·I]y = b``, whose solution of least norm begins with x.
 """
 
 import math
@@ -12,7 +13,7 @@ import numpy as np
 
 from .._compiled.jit import Array, plain
 from .._compiled.memory import FactorTooLargeError
-from .._compiled.vectors import column_norms
+from .._compiled.vectors import EPS, column_norms
 from .._factor.null_vectors import structural_null_vectors
 from .._krylov.probe import ProbedRun
 from .._operators.base import Operator
@@ -26,7 +27,20 @@ from .choice import DIRECT, Choice
 from .forecast import steps_to_go
 
 _ORTHOGONAL = 1e-4  # the fall in ‖Kᴴr‖/‖r‖ at which r is taken to be out of reach
-_CHECKS = 2
+_CHECKS = 2  # of the true residual
+_FEW_OUTLIERS = 30  # heavy columns, each of which costs some iterations
+
+
+def suits_rows(problem: Problem) -> bool:
+    """Say whether the rows are the side to precondition."""
+    if not (problem.is_wide and problem.storage.has_matrix and problem.prior is None):
+        return False
+    if not problem.damp:
+        return True
+    # Damping allows scaling the columns instead, which wins where many outweigh a whole row.
+    light, heavy = np.quantile(problem.adjoint.storage.column_norms, [0.1, 0.9])
+    outliers = np.count_nonzero(problem.storage.column_norms > 3 * heavy)
+    return bool(outliers < _FEW_OUTLIERS or heavy > min(10 * light, 1e3 * problem.damp))
 
 
 class WideIteration:
@@ -36,16 +50,16 @@ class WideIteration:
         self, problem: Problem, rtol: float, tick: Callable[[int], Any] | None, log: list[str]
     ) -> None:
         self._adjoint, self._b = problem.adjoint.A, problem.weighted_b
-        self._T = self._adjoint.storage.matrix
+        self._damp, rows = problem.damp, self._adjoint.storage.matrix
+        self._T = rows.damped(problem.damp)
         self._rtol, self._tick, self._log = rtol, tick, log
         self._sizes = np.maximum(column_norms(self._b), 1e-300)
-        self._reduce()
+        self._reduce(rows)
         self.itn = 0
         self.next_route: str | None = None  #: which promised better than the last one tried
 
-    def _reduce(self) -> None:
+    def _reduce(self, T: Rows) -> None:
         """Take out of b what no x can fit, because rows are empty or plainly dependent."""
-        T = self._T
         self._b = self._b * (T.column_norms > 0)[:, None]
         if found := list(structural_null_vectors(T, lambda: indicator_sets(T))):
             self._log.append(f"dependent rows read from the pattern: {found[-1].dimension:,}")
@@ -62,10 +76,13 @@ class WideIteration:
             choice.spent.add(label)
             try:
                 with choice.setting_up():
-                    M = read_preconditioner(label, None, self._adjoint, 0.0)
+                    M = read_preconditioner(label, None, self._adjoint, self._damp)
             except FactorTooLargeError as error:
                 self._log.append(str(error))
-                M, label = read_preconditioner("diagonal", None, self._adjoint, 0.0), "diagonal"
+                M, label = (
+                    read_preconditioner("diagonal", None, self._adjoint, self._damp),
+                    "diagonal",
+                )
             self.next_route = None
             if (answer := self.attempt(M, label, gives_up)) is not None:
                 return answer
@@ -94,8 +111,7 @@ class WideIteration:
                     self._tick(1)
             shares = status["rnorm"] / sizes
             if not (is_open := run.is_running & (shares > aim)).any():
-                x = run.solutions()
-                error = float((column_norms(self._b - self._T.adjoint_dot(x)) / self._sizes).max())
+                x, error = self._checked(run.solutions())
                 if error <= self._rtol:
                     answer = Answer(x, f"lsqr with {label} on the rows", error, itn=self.itn)
                     return False
@@ -112,6 +128,14 @@ class WideIteration:
 
         run.go(2000 + 10 * min(self._T.n, 10_000), look)
         return answer
+
+    def _checked(self, Y: Array) -> tuple[Array, float]:
+        """Return the x within Y, and a bound on its fit error."""
+        T, n = self._T, self._adjoint.shape[0]
+        errors = column_norms(self._b - T.adjoint_dot(Y))
+        if self._damp:  # rounding takes x out of the row space, the more so the larger the rest
+            errors += 4 * EPS * column_norms(T.column_norms[:, None] * Y[n:])
+        return Y[:n], float((errors / self._sizes).max())
 
 
 class _Rebalanced(Operator):

@@ -59,7 +59,7 @@ class Appraisal:
         return is_local(self._rows)
 
     @cached_property
-    def is_sprawling(self) -> bool:
+    def _is_sprawling(self) -> bool:
         """Whether it is large, and has neither small separators nor a hub to hide them."""
         if self._costs.rows is None or self._n <= CACHED_NODES:
             return False
@@ -140,10 +140,11 @@ class Appraisal:
         while not (self._may_order or likely < self._bar):
             yield False
         orders, before = OrderSearch(graph, levels), self.spent
+        visit = Price.VISIT * (Price.SCATTERED if self._is_sprawling else 1)  # misses the cache
         while True:
-            work = math.inf if likely < self._bar else (self._allowance - before) / Price.VISIT
+            work = math.inf if likely < self._bar else (self._allowance - before) / visit
             order = orders.within(work, self._bar / Price.FLOP)
-            self.spent = before + Price.VISIT * orders.work
+            self.spent = before + visit * orders.work
             if order is not None:
                 break
             self.price = max(self.price, Price.FLOP * orders.flops)

@@ -7,7 +7,7 @@ from helpers import dense, error, lapack, normal
 from scipy.sparse.csgraph import connected_components
 
 import lsops
-from lsops._lstsq import structure
+from lsops._lstsq import structure, wide
 
 
 def indicators(codes):
@@ -192,7 +192,8 @@ def test_many_singular_blocks(dtype, rng):
 
 
 @pytest.mark.parametrize("is_stacked", [False, True])
-def test_ridge_on_far_more_columns_than_rows(is_stacked, rng):
+def test_ridge_on_far_more_columns_than_rows(is_stacked, rng, monkeypatch):
+    monkeypatch.setattr(wide, "_FEW_OUTLIERS", 1)  # so small a text has few common words
     counts = sp.csr_array(rng.poisson(3 / np.arange(1, 1501), (120, 1500)) * 1.0)
     b, A = normal(rng, 120), sp.vstack([counts, 0.7 * sp.eye_array(1500)])
     stacked = lsops.lstsq(A, np.pad(b, (0, 1500)), memory=0, rtol=1e-11)
@@ -215,3 +216,26 @@ def test_narrow_bands(width, dtype, rng):
     )
     b = normal(rng, 2000)
     assert error(lsops.lstsq(A, b).x, lapack(A, b)) < 1e-12
+
+
+@pytest.mark.parametrize("kind", ["graph", "crossed", "repeated", "teams"])
+@pytest.mark.parametrize("damp", [1e-2, 1e-3, 1e-4, 1e-6, 1e-9])
+@pytest.mark.parametrize("min_norm", [True, False])
+def test_slight_damping_of_a_singular_matrix(kind, damp, min_norm, rng):
+    A = sp.csr_array(teams(rng, 280) if kind == "teams" else matrix(kind, rng))
+    b = normal(rng, A.shape[0])
+    U, s, Vh = np.linalg.svd(dense(A), full_matrices=False)
+    x = Vh.T @ ((s > 1e-10) * s / (s * s + damp * damp) * (U.T @ b))
+    result = lsops.lstsq(A, b, damp=damp, min_norm=min_norm, memory=0)
+    misfit = np.hypot(np.linalg.norm(A @ (result.x - x)), damp * np.linalg.norm(result.x - x))
+    assert (result.converged, result.rank) == (True, A.shape[1])
+    assert misfit < 1e-8 * np.linalg.norm(b)
+
+
+@pytest.mark.parametrize("damp", [1e-2, 1e-5])
+def test_slight_damping_does_not_drive_a_design_to_a_factorization(damp):
+    A, b, _ = lsops.gallery.effects(scale=0.2)
+    result = lsops.lstsq(A, b, damp=damp)
+    gradient = A.T @ (b - A @ result.x) - damp**2 * result.x
+    assert (result.converged, result.method) == (True, "lsqr with diagonal")
+    assert np.linalg.norm(gradient / sp.linalg.norm(A, axis=0)) < 1e-8 * np.linalg.norm(b)

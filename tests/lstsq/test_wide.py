@@ -60,3 +60,14 @@ def test_an_operator_stops_when_it_meets_b(rng):
     assert result.converged
     assert result.itn <= sp.linalg.lsqr(A, b, atol=0, btol=1e-11)[2]
     assert error(result.x, lapack(A, b)) < 1e-8
+
+
+@pytest.mark.parametrize("damp", [10, 1e-2, 1e-6])
+@pytest.mark.parametrize("dtype", [float, complex])
+def test_damping(damp, dtype, rng):
+    A, b = uneven(rng, dtype), normal(rng, 200, dtype)
+    result = lsops.lstsq(A, b, damp=damp, memory=0)
+    U, s, Vh = np.linalg.svd(A.toarray(), full_matrices=False)
+    assert (result.converged, result.method) == (True, "lsqr with diagonal on the rows")
+    assert result.itn < 50
+    assert error(result.x, Vh.conj().T @ (s / (s * s + damp * damp) * (U.conj().T @ b))) < 1e-8

@@ -9,6 +9,7 @@ from numpy.testing import assert_array_equal
 from lsops._sparse.rows import Rows
 from lsops._symbolic.graph import Graph, column_graph, star_graph
 from lsops._symbolic.levels import search
+from lsops._symbolic.minimum_degree import MinimumDegree
 from lsops._symbolic.ordering import minimum_degree
 from lsops._symbolic.tree import elimination_tree
 
@@ -63,3 +64,16 @@ def test_widest_level_of_a_grid_is_its_diagonal():
     path = sp.diags_array([1.0, 1.0], offsets=[-1, 1], shape=(17, 17))
     grid = sp.kronsum(path, path)
     assert search(Graph.of(sp.block_diag([path, grid, sp.eye_array(3)]))).widest == 17
+
+
+def test_outlying_nodes_cost_the_ordering_no_work():
+    """A chain, with 100 seasons that are linked to too few nodes to count as dense."""
+    n, steps = 40_000, np.arange(40_000)
+    seasons = sp.csr_array((np.ones(n), (steps, steps % 100)))
+    chain = sp.eye_array(n) + sp.eye_array(n, k=1)
+    A = sp.block_array([[sp.eye_array(n), seasons], [chain, None]], format="csr")
+    graph = column_graph(Rows.of(A.sorted_indices()))
+    search = MinimumDegree(graph.indptr, graph.indices, np.ones(n + 100, np.int32))
+    search.advance()
+    assert_array_equal(np.sort(search.order()[n:]), n + np.arange(100))
+    assert search.work < 50 * n
