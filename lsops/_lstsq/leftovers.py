@@ -9,12 +9,14 @@ from .._compiled.jit import Array, plain
 from .._compiled.vectors import EPS, column_norms, reciprocal
 from .._krylov.probe import Prober
 from .._operators.base import Operator
+from .._sparse.rows import Rows
 
 _SINGLE_FLOOR = 1e-8
 _TERM_UNITS = 6  # of rounding, in the terms of a product that is zero
 _HARVESTS = (4, 8, 16, 40)
 _NOISE = 1e-12  # in a null vector of unit length
 _PROJECTIONS = 3
+_LONG_ROW = 1000
 
 
 @dataclass
@@ -41,14 +43,17 @@ class Leftovers:
 
     def is_null(self, E: Array) -> bool:
         """Say whether K takes these vectors to rounding."""
-        if not (self._K.norms(self._K.forward(plain(E))) <= self._allowed(E)).all():
+        E, storage = plain(E), self._A.storage
+        is_matrix = self._K is self._A and storage.has_matrix
+        image = _image(storage.matrix, E) if is_matrix else self._K.forward(E)
+        if not (self._K.norms(image) <= self._allowed(E)).all():
             return False
-        if not self._A.storage.has_matrix:
+        if not storage.has_matrix:
             return True
-        rows = self._A.storage.matrix
-        if not (image := rows.dot(plain(E))).any():
+        rows = storage.matrix
+        if not (image := image if is_matrix else _image(rows, E)).any():
             return True
-        if self._K is self._A and self._prober.floor == EPS:  # the entries give a sharper test
+        if is_matrix and self._prober.floor == EPS:  # the entries give a sharper test
             terms = column_norms(rows.magnitudes().dot(abs(E)))
             if (column_norms(image) > _TERM_UNITS * EPS * terms).any():
                 return False
@@ -106,3 +111,14 @@ class Leftovers:
             self.itn += steps
             x, total = x - step, total + moved(plain(step))
         return x, total
+
+
+def _image(A: Rows, E: Array) -> Array:
+    """Return AE, without what only the summing of a long row leaves."""
+    image = A.dot(E)
+    if A.profile.longest > _LONG_ROW:
+        rows = A.selected(long := np.flatnonzero(A.lengths() > _LONG_ROW))
+        # Equal terms round alike, so their errors add up in full.
+        rounding = EPS / 16 * rows.lengths()[:, None] * rows.magnitudes().dot(abs(E))
+        image[long] *= abs(image[long]) > rounding
+    return image

@@ -17,7 +17,7 @@ from .._operators.convert import needs_entries
 from .._problem.problem import Problem
 from ..precond._appraisal import Appraisal
 from ..precond._chain import describe_stages, read_preconditioner
-from ..precond._costs import Costs, is_trivial
+from ..precond._costs import Costs, Price, is_trivial
 from .answer import Answer
 from .choice import DIRECT, Choice
 from .dense import solve_dense
@@ -29,6 +29,7 @@ from .structure import Structure
 from .wide import WideIteration, suits_rows
 
 METHOD_NAMES = {name: name for name in (*METHODS, *SOLVERS)}
+_SAME = "the same iteration, better scaled"
 _NEEDED = 1e5  # iterations that a factorization is worth, where it has other uses
 
 
@@ -171,17 +172,23 @@ class Strategy:
         """Take this route, or else scaling alone, and then each that promises better."""
         iteration: Iteration | None = None
         best: Answer | None = None
-        M, label, forecast = None, "", 0.0
+        M: Any = None
+        label, forecast, may_decorrelate = "", 0.0, True
 
         def gives_up(steps: float) -> bool:
-            nonlocal route, forecast
+            nonlocal M, route, forecast, may_decorrelate
             assert iteration is not None
+            if may_decorrelate and label == "diagonal" and steps > Price.SLOW_STEPS:
+                may_decorrelate = False
+                if (better := self._structure.decorrelated(iteration.K, M.factors)) is not None:
+                    M, route, forecast = better, _SAME, steps
+                    return True
             stored = 0 if M is None or label == "diagonal" else M.nnz
             route, forecast = choice.better_than(steps, iteration.itn, stored), steps
             return route is not None
 
         while True:
-            if route is not None:
+            if route is not None and route != _SAME:
                 choice.spent.add(route)
                 try:
                     if route == DIRECT and can_factor(self.problem):
@@ -200,8 +207,8 @@ class Strategy:
                 )
                 if eliminates:
                     M, label = iteration.scaling, "diagonal"
-            else:
-                iteration = self._on_all_columns(iteration)
+            elif route != _SAME:
+                iteration, may_decorrelate = self._on_all_columns(iteration), False
             if (answer := iteration.attempt(M, label, gives_up)) is None:
                 self.log.append(
                     f"lsqr with {label or 'no preconditioner'}: left at iteration {iteration.itn}, "

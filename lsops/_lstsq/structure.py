@@ -14,16 +14,19 @@ from .._compiled.vectors import EPS, norm, reciprocal
 from .._errors import NumericalError
 from .._factor.null_vectors import NullVectors, structural_null_vectors
 from .._factor.plans import Plans
+from .._operators.base import Operator
 from .._problem.precision import precision_of
 from .._problem.problem import Problem, read_problem
 from .._sparse.rows import Rows
 from .._symbolic.indicators import indicator_sets
 from ..precond._appraisal import Appraisal
 from ..precond._costs import Costs, Price
+from .covariates import Decorrelated, decorrelated
 from .direct import factorize
 from .elimination import Eliminated
 
 _LARGE_SET = 0.3  # the share of the columns whose elimination pays for regrouping the rows
+_DENSE_COLUMN = 0.25  # of the rows
 _FEW_ENTRIES = 50_000  # below which an iteration costs little but its calls
 
 
@@ -92,6 +95,16 @@ class Structure:
         for _ in range(8):  # the squared length of a row, once the heavy columns are capped at it
             row = float(np.minimum(sizes, row).sum()) / m
         return reciprocal(np.hypot(ridge, norms / math.sqrt(1 + 2 * row)))
+
+    def decorrelated(self, K: Operator, factors: Array) -> Decorrelated | None:
+        """Return a better scaling of K, which stems from A, if its dense columns are to blame."""
+        if not self._problem.storage.has_matrix:
+            return None
+        rows = self._problem.storage.matrix
+        M = decorrelated(K, factors, np.flatnonzero(rows.column_counts > _DENSE_COLUMN * rows.m))
+        if M is not None:
+            self._log.append(f"{M.columns.size} dense columns are made orthogonal")
+        return M
 
     @cached_property
     def _indicators(self) -> list[Array]:

@@ -63,8 +63,9 @@ class Foreign(Operator):
         if k == 1:
             return self._call(prefix + "matvec", X[:, 0], (length, 1), dtype)
         Y = np.zeros((length, k), dtype)
-        for j in np.flatnonzero(X.any(axis=0)):  # a column that has converged is zero
-            Y[:, j] = self._call(prefix + "matvec", X[:, j], (length,), dtype)
+        for j, x in enumerate(X.T):
+            if x[:64].any() or x.any():  # a column that has converged is zero
+                Y[:, j] = self._call(prefix + "matvec", x, (length,), dtype)
         return Y
 
     def _call(self, method: str, X: Array, shape: tuple[int, ...], dtype: np.dtype[Any]) -> Array:

@@ -239,3 +239,27 @@ def test_slight_damping_does_not_drive_a_design_to_a_factorization(damp):
     gradient = A.T @ (b - A @ result.x) - damp**2 * result.x
     assert (result.converged, result.method) == (True, "lsqr with diagonal")
     assert np.linalg.norm(gradient / sp.linalg.norm(A, axis=0)) < 1e-8 * np.linalg.norm(b)
+
+
+@pytest.mark.parametrize("dtype", [float, complex])
+@pytest.mark.parametrize("damp", [0, 1])
+def test_collinear_covariates_beside_sparse_features(dtype, damp, rng):
+    features = sp.random_array((4000, 300), density=0.02, rng=rng)
+    covariates = normal(rng, (4000, 12), dtype) + np.geomspace(1, 3000, 12)
+    A = sp.hstack([features, covariates, np.ones((4000, 1)), covariates[:, :1] + 1])
+    b = normal(rng, 4000)
+    result = lsops.lstsq(A, b, damp=damp, memory=0)
+    assert "14 dense columns are made orthogonal" in result.steps
+    assert result.converged
+    assert error(result.x, lapack(A, b, damp)) < 1e-6
+
+
+def test_a_long_row_that_sets_the_sum_hides_no_null_vector(rng):
+    n, G = 100_000, differences(rng, 300, 1500, 1)
+    links = np.repeat(np.arange(5 * n), 2), rng.integers(0, n, 10 * n)
+    G = sp.block_diag([G, sp.csr_array((np.tile([1.0, -1.0], 5 * n), links))])
+    count, labels = connected_components(G.T @ G)
+    A = sp.vstack([G, np.ones((1, n + 300))])
+    result = lsops.lstsq(A, np.r_[normal(rng, G.shape[0]), 0], memory=0)
+    assert (result.converged, result.rank) == (True, n + 301 - count)
+    assert abs(np.bincount(labels, result.x) / np.bincount(labels)).max() < 1e-8
