@@ -13,7 +13,7 @@ import numpy as np
 
 from .._compiled.jit import Array, plain
 from .._compiled.memory import FactorTooLargeError
-from .._compiled.vectors import EPS, column_norms
+from .._compiled.vectors import EPS, column_norms, norm
 from .._factor.null_vectors import structural_null_vectors
 from .._krylov.probe import ProbedRun
 from .._operators.base import Operator
@@ -29,6 +29,7 @@ from .forecast import steps_to_go
 _ORTHOGONAL = 1e-4  # the fall in ‖Kᴴr‖/‖r‖ at which r is taken to be out of reach
 _CHECKS = 2  # of the true residual
 _FEW_OUTLIERS = 30  # heavy columns, each of which costs some iterations
+_SWAMPED = 1e-3  # the size of the rest of A, beside columns that make all rows parallel
 
 
 def suits_rows(problem: Problem) -> bool:
@@ -38,9 +39,19 @@ def suits_rows(problem: Problem) -> bool:
     if not problem.damp:
         return True
     # Damping allows scaling the columns instead, which wins where many outweigh a whole row.
+    if _is_swamped(problem.storage.matrix):
+        return False
     light, heavy = np.quantile(problem.adjoint.storage.column_norms, [0.1, 0.9])
     outliers = np.count_nonzero(problem.storage.column_norms > 3 * heavy)
     return bool(outliers < _FEW_OUTLIERS or heavy > min(10 * light, 1e3 * problem.damp))
+
+
+def _is_swamped(A: Rows) -> bool:
+    """Say whether a few dense columns, such as dates, are nearly all of every row."""
+    is_dense, norms = A.column_counts > A.m / 2, A.column_norms
+    if not 0 < np.count_nonzero(is_dense) < _FEW_OUTLIERS:
+        return False
+    return bool(norm(norms * ~is_dense) < _SWAMPED * norms[is_dense].max())
 
 
 class WideIteration:

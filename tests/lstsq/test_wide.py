@@ -71,3 +71,14 @@ def test_damping(damp, dtype, rng):
     assert (result.converged, result.method) == (True, "lsqr with diagonal on the rows")
     assert result.itn < 50
     assert error(result.x, Vh.conj().T @ (s / (s * s + damp * damp) * (U.conj().T @ b))) < 1e-8
+
+
+@pytest.mark.parametrize("gain", [1e4, 1e7])
+def test_a_column_that_swamps_the_rows_is_scaled_instead(gain, rng):
+    X = sp.random_array((200, 1500), density=0.02, rng=rng)
+    A, b = sp.hstack([X, np.full((200, 1), gain)], "csr"), normal(rng, 200)
+    result = lsops.lstsq(A, b, damp=1, memory=0)
+    assert result.converged
+    assert not any("on the rows" in step for step in result.steps)
+    truth = lapack(sp.vstack([A, sp.eye_array(1501)]), np.r_[b, np.zeros(1501)])
+    assert error(result.x, truth) < 1e-7
