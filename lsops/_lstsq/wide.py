@@ -38,9 +38,9 @@ def suits_rows(problem: Problem) -> bool:
         return False
     if not problem.damp:
         return True
-    # Damping allows scaling the columns instead, which wins where many outweigh a whole row.
     if _is_swamped(problem.storage.matrix):
         return False
+    # Damping allows scaling the columns instead, which wins where many outweigh a whole row.
     light, heavy = np.quantile(problem.adjoint.storage.column_norms, [0.1, 0.9])
     outliers = np.count_nonzero(problem.storage.column_norms > 3 * heavy)
     return bool(outliers < _FEW_OUTLIERS or heavy > min(10 * light, 1e3 * problem.damp))
