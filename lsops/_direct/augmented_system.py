@@ -5,14 +5,15 @@ The residuals are compensated sums, as good as twice the working precision.
 
 import numpy as np
 
-from .._compiled.jit import Array
-from .._compiled.vectors import EPS, column_norms, reciprocal
+from .._compiled.jit import Array, plain
+from .._compiled.vectors import EPS, column_norms, noise, reciprocal
 from .._errors import NumericalError
 from .._factor.refinement import Convergence, refine
 from .._operators.base import Operator
 from .cores.base import Core
 
 _MOST_STEPS = 60
+_SUM_ROUNDING, _MOST_NOISE = 100.0, 1e-4  # units of ε², and the share of a solution
 ALL = slice(None)
 
 
@@ -31,7 +32,8 @@ def solve_refined(
 
     def floor(R: Array, X: Array) -> Array:
         data = column_norms(G * core.scale[:, None])
-        return EPS * (data if wants_r else data + _as_solution(core, R))
+        noisy = np.minimum(measure(*_noise(core, R, X))[0], _MOST_NOISE * measure(R, X)[0])
+        return EPS * (data if wants_r else data + _as_solution(core, R)) + noisy
 
     # Cholesky is chosen for speed. The others go on until small entries are right as well.
     target = EPS if core.method == "cholesky" else EPS / 1000
@@ -45,6 +47,29 @@ def solve_refined(
         f"method={core.method!r} cannot solve this problem accurately: refinement stopped with a "
         f"relative error near {test.error:.0e}, as the matrix is too ill conditioned; {advice}"
     )
+
+
+def solve_fit(core: Core, F: Array, Z: Array | None = None) -> tuple[Array, Array]:
+    """Return the R and X of ``min ‖TX − F‖``, with X as Z, or else zero, in the dependent columns.
+
+    Z stays within X, since the rounding in ``F − TZ`` would come back times the condition number.
+    """
+    if core.low is None and (solution := core.shortcut(F, Z)) is not None:
+        return solution
+    G = core.zeros(core.T.n, F)
+    R, X = core.solve(F if Z is None else F - core.T.dot(Z), G)
+    return solve_refined(core, F, G, start=(R, X if Z is None else X + Z))
+
+
+def _noise(core: Core, R: Array, X: Array) -> tuple[Array, Array]:
+    """Return the effect of the rounding that even compensated sums leave: about ``(ε·κ)²‖r‖``.
+
+    It moves x, but hardly the fit.
+    """
+    sizes, unit = core.T.magnitudes(), _SUM_ROUNDING * EPS**2
+    F = unit * noise(len(R), 1, R.dtype) * sizes.dot(plain(abs(X)))
+    G = unit * noise(len(X), 1, X.dtype) * sizes.adjoint_dot(plain(abs(R)))
+    return core.solve(F, G)
 
 
 def _as_solution(core: Core, R: Array) -> Array:
@@ -65,8 +90,7 @@ class NullVectors(Operator):
         core = self._core
         Z = core.zeros(core.T.n, X)
         Z[self._columns] = X
-        F = core.T.dot(Z)
-        return Z - (core.shortcut(F) or solve_refined(core, F, np.zeros_like(Z)))[1]
+        return solve_fit(core, core.zeros(core.T.m, X), Z)[1]
 
     def backward(self, Y: Array) -> Array:
         core = self._core

@@ -20,6 +20,7 @@ from .._operators import checks
 from .._problem.arrangement import Arrangement
 from .._problem.precision import precision_of
 from . import uncertainty
+from .augmented_system import solve_fit
 from .condition import Condition, condition
 from .cores.base import Core, Options
 from .cores.woodbury import WoodburyUpdate
@@ -47,6 +48,8 @@ class Factorization:
         if core is None:
             with threads.using(workers), progress.bar("factoring"):
                 core = self._factor_to_the_data(options)
+        else:
+            self._weighed(core, is_wide=False)
         self.solves = RefinedSolves(core, self.options.rcond, min_norm or self.is_wide)
 
     @contextmanager
@@ -90,8 +93,12 @@ class Factorization:
         return condition(self.solves, self.problem.unit, self.problem.damp if self.is_wide else 0.0)
 
     def _factor_to_the_data(self, options: Options) -> Core:
-        """Factor, and again more finely if single precision took the blame for real data."""
+        """Factor, and again if rounding was taken for data, or data for single precision."""
         core, problem = self._factor(options), self.problem
+        if problem.damp and uncertainty.is_balanced(core) and not _can_refine(core):
+            # Balancing has counted a damping that is far below the rounding in its columns.
+            self.options = replace(self.options, may_balance=False)
+            core = self._factor(options := replace(options, may_balance=False))
         if options.is_rcond_chosen or max(problem.precisions) == EPS:
             return core
         finer = rank_tolerance(self.shape, EPS)
@@ -102,11 +109,17 @@ class Factorization:
 
     def _factor(self, options: Options) -> Core:
         if self.is_wide:
-            return make_core(self.problem.wide, self.options)
+            return self._weighed(make_core(self.problem.wide, self.options), is_wide=True)
         T, is_constraint = self.problem.tall
         if options.rhs is not None:
             options = replace(options, rhs=_normalized(self._embed(options.rhs), T.data.dtype)[0])
-        return make_core(T, options, is_constraint)
+        return self._weighed(make_core(T, options, is_constraint), is_wide=False)
+
+    def _weighed(self, core: Core, *, is_wide: bool) -> Core:
+        """Refine against the weights as given: rounding SA moves the fit by ε·condition·‖r‖."""
+        if self.problem.S.root is not None and not core.is_insensitive:
+            core.allow_for(self.problem.low(is_wide))
+        return core
 
     @cached_property
     def tall(self) -> RefinedSolves:
@@ -115,9 +128,8 @@ class Factorization:
             return self.solves
         options = replace(self.options, analyses=Analyses())
         with self._as_at_first():
-            return RefinedSolves(
-                make_core(self.problem.tall[0], options), options.rcond, self.min_norm
-            )
+            core = self._weighed(make_core(self.problem.tall[0], options), is_wide=False)
+        return RefinedSolves(core, options.rcond, self.min_norm)
 
     @cached_property
     def _undamped(self) -> "Factorization | None":
@@ -244,6 +256,15 @@ class Factorization:
         else:
             (X,) = self._apply((self.tall.projecting if projects else self.tall).normal, G)
         return X * unit * unit
+
+
+def _can_refine(core: Core) -> bool:
+    F = noise(core.T.m, 1, core.T.data.dtype) * core.T.row_maxima()[:, None]
+    try:
+        solve_fit(core, F * ~core.is_constraint[:, None])
+    except NumericalError:
+        return False
+    return True
 
 
 def _normalized(Y: Array, dtype: np.dtype[Any]) -> tuple[Array, Array | None]:

@@ -6,7 +6,7 @@ from .._compiled.jit import Array
 from .._compiled.lazy import cached_property
 from .._null.dependent import DependentColumns
 from .._null.space import Span
-from .augmented_system import ALL, NullVectors, solve_refined
+from .augmented_system import ALL, NullVectors, solve_fit, solve_refined
 from .cores.base import Core
 
 
@@ -45,14 +45,14 @@ class RefinedSolves:
 
     def least_squares(self, F: Array) -> tuple[Array, Array]:
         """Return the residual (or, on a constraint, minus the multiplier) and ``T⁺F``."""
-        core, G = self.core, self.core.zeros(self.core.T.n, F)
-        R, X = core.shortcut(F) or solve_refined(core, F, G)
+        R, X = solve_fit(self.core, F)
         if not self.projects:
             return R, X
         projected = self.project(X)
         if (abs(X).max(axis=0) < 16 * abs(projected).max(axis=0)).all():
             return R, projected
-        R, X = solve_refined(core, F, G, start=(R, projected))  # restores what cancellation took
+        # Refinement restores what cancellation took.
+        R, X = solve_refined(self.core, F, np.zeros_like(X), start=(R, projected))
         return R, self.project(X)
 
     def least_norm(self, G: Array, rows: slice = ALL) -> Array:

@@ -47,6 +47,11 @@ def is_regular(core: Core) -> bool:
     return not core.dependent.size and _least_value(_innermost(core)) > ILL_CONDITIONED
 
 
+def is_balanced(core: Core) -> bool:
+    """Say whether the rank was decided with the rows scaled as well as the columns."""
+    return isinstance(core := _innermost(core), FactoredCore) and core.factor.levels is not None
+
+
 def _least_value(core: Core) -> float:
     return (
         core.factor.sigma if isinstance(core, FactoredCore) and core.factor.levels is None else 0.0

@@ -45,7 +45,6 @@ class Convergence:
         floor: Callable[..., Array | float] = lambda *parts: 0.0,
     ) -> None:
         self._measure, self._rates, self._floor = measure, (float(contraction), target), floor
-        self._chances = 2  # near the limit of a method, corrections shrink unevenly
         self.error = np.inf  #: the relative size of the last correction, after a failure
 
     def __call__(
@@ -64,8 +63,9 @@ class Convergence:
             return None
         if (settled[0] | (change[0] <= _ACCEPTABLE * size[0] + self._floor(*parts))).all():
             return True
-        self._chances, self.error = self._chances - 1, np.max(change[0] / size[0])
-        return None if self._chances else False
+        # Near the limit of a method, corrections shrink unevenly, from one stall to the next.
+        before, self.error = self.error, np.max(change[0] / size[0])
+        return None if self.error < before / 10 else False
 
 
 @kernel

@@ -9,12 +9,12 @@ from .._compiled.jit import Array
 from .._compiled.vectors import column_norms
 from .._plan.plan import DENSE, FACTOR, ITERATIONS, TRUNCATED, Plan
 from .._problem.problem import Problem
-from .._solvers.accuracy import as_returned
+from .._solvers.accuracy import as_returned, default_rtol
 from .._solvers.base import Answer
 from ..precond._diagonal import norms_of
 
 #: What follows a numerical failure. The other methods are asked for by name, and raise.
-AFTER_ERROR = {DENSE.method: FACTOR, FACTOR.method: Plan("qr"), "qr": TRUNCATED, "lu": TRUNCATED}
+AFTER_ERROR = {DENSE.method: FACTOR, FACTOR.method: Plan("qr"), "qr": TRUNCATED, "lu": Plan("qr")}
 
 
 def sturdier(problem: Problem, plan: Plan, answer: Answer) -> Plan | None:
@@ -40,15 +40,19 @@ def is_sounder(problem: Problem, new: Answer, old: Answer) -> bool:
     if old.inverse is None:  # which is an iteration that fell short
         is_final = new.inverse is not None or not new.failure
         return is_final or _shortfall(problem, new) <= _shortfall(problem, old)
-    if new.failure and old.is_noisy and old.failure:
+    sizes = np.maximum(column_norms(problem.weighted_b), 1e-300)
+    has_no_gap = bool(new.failure) and new.rank is None
+    if not new.failure and new.rank != old.rank:
+        # The factorization saw more than rounding there, whatever the units of the rows.
+        lost = float((column_norms(problem.weighted.forward(old.x - new.x)) / sizes).max())
+        if lost > default_rtol(problem) and not old.failure:
+            return False
+        if lost > default_rtol(problem):
+            new.fit_error, new.failure = lost, old.failure
+    if not new.failure or (has_no_gap and old.is_noisy and old.failure):
         return True
-    truncated, full = (_misfit(problem, as_returned(problem, answer.x)) for answer in (new, old))
-    sizes = column_norms(problem.weighted_b)
-    if new.failure:
-        return not (full <= truncated + 1e-7 * sizes).all()
-    # A gap that only the units of the columns made costs a fit far above the rounding in x.
-    lost = column_norms(problem.weighted.forward(old.x - new.x))
-    return not ((full < truncated) & (lost > max(1e4 * old.fit_error, 1e-7) * sizes)).any()
+    truncated, full = (_misfit(problem, as_returned(problem, one.x)) for one in (new, old))
+    return not (full <= truncated + 1e-7 * sizes).all()
 
 
 def _misfit(problem: Problem, X: Array) -> Array:

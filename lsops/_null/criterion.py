@@ -8,6 +8,7 @@ from .._operators.dense import DenseMatrix
 from .._sparse.rows import Rows
 
 _LONG_ROW = 1000  # entries
+_LIKE_UNITS, _CANCELS, _MOST_ROUNDS = 1e5, 1e-8, 30
 _NOISE = 1e-14  # beside the largest entry of a null vector
 
 
@@ -50,6 +51,20 @@ def terms(A: Rows, Z: Array, rounding: Array | float) -> Array:
 def without_noise(Z: Array, scale: Array, noise: Array | float = _NOISE) -> Array:
     """Zero what is rounding in vectors of unit size. In a tiny column it would pass for much."""
     return Z * (abs(Z) > noise * scale[:, None])
+
+
+def cleaned(A: Rows, Z: Array, scale: Array, noise: Array | float) -> Array:
+    """Do the same, but keep the small entries that some light row needs in order to cancel."""
+    clean = without_noise(Z, scale, noise)
+    if scale.max() <= _LIKE_UNITS * scale.min():
+        return clean
+    sizes = A.magnitudes()
+    for _ in range(_MOST_ROUNDS):
+        kept = sizes.dot(plain(abs(clean)))
+        if not (is_broken := (abs(A.dot(plain(Z - clean))) > _CANCELS * kept) & (kept > 0)).any():
+            return clean
+        clean = np.where(sizes.adjoint_dot(plain(1.0 * is_broken)) > 0, Z, clean)
+    return Z
 
 
 def _row_norms(array: Array, scale: Array) -> Array:

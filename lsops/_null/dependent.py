@@ -9,7 +9,7 @@ from .._compiled.lazy import cached_property
 from .._operators.base import Operator
 from .._sparse.rows import Rows
 from .._symbolic.blocks import components, places_within
-from .criterion import without_noise
+from .criterion import cleaned
 from .space import DenseSpan, ImplicitSpan, Span, SparseSpan, disjoint_columns, side_by_side
 
 _DENSE_ENTRIES, _DENSE_WORK, _BATCH = 50_000_000, 2e10, 64
@@ -68,6 +68,6 @@ class DependentColumns:
         weights[numbers, places] = self.scale[columns]
         vectors = self.N.forward(weights)[:, :count]
         largest = 1.0 if is_shared else abs(vectors / self.scale[:, None]).max(axis=0)
-        clean = without_noise(vectors, self.scale, min(self.rcond, 1e-14) * largest)
+        clean = cleaned(self.T, vectors, self.scale, min(self.rcond, 1e-14) * largest)
         clean[columns] = vectors[columns]
         return clean

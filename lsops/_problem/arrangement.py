@@ -5,7 +5,7 @@ from typing import Any
 
 import numpy as np
 
-from .._compiled.jit import Array
+from .._compiled.jit import Array, plain
 from .._compiled.lazy import cached_property
 from .._compiled.vectors import EPS, column_norms, norm, reciprocal, unit_scale
 from .._errors import ContradictionError
@@ -13,6 +13,7 @@ from .._operators import checks
 from .._operators.base import Operator
 from .._operators.convert import as_matrix, entries, wrapped
 from .._operators.labels import Labels, aligned, joined, labels_of, labels_of_columns
+from .._sparse.compensated import weighting_errors
 from .._sparse.rows import Rows
 from .missing import blanked
 from .precision import column_rounding, precision_of
@@ -96,6 +97,16 @@ class Arrangement:
     def wide(self) -> Rows:
         """``T = [SA, damp·I]ᴴ``. The least-norm solution of ``Tᴴy = Sb`` begins with x."""
         return self.equations.adjoint.damped(self.unit * self.damp)
+
+    def low(self, is_wide: bool) -> Rows | None:
+        """Return what a vector of weights has rounded away from the entries of T, if anything."""
+        if self.S.root is None or self.S.is_matrix:
+            return None
+        A = self.A._replace(data=plain(self.A.data, self.equations.data.dtype))
+        if not (errors := weighting_errors(A, self.unit * self.S.root)).data.any():
+            return None
+        errors, T = (errors.adjoint, self.wide) if is_wide else (errors, self.tall[0])
+        return errors._replace(indptr=np.pad(errors.indptr, (0, T.m - errors.m), "edge"))
 
     @property
     def labels(self) -> Labels:

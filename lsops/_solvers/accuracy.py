@@ -9,6 +9,7 @@ from .._compiled.vectors import EPS, column_norms, noise, reciprocal, scale_rows
 from .._direct.cores.base import Core, FactoredCore
 from .._direct.dependence import allowed_rounding, unexplained
 from .._direct.factorization import Factorization
+from .._operators.composite import Product
 from .._problem.precision import precision_of
 from .._problem.problem import Problem
 from .._sparse.compensated import Residuals
@@ -47,7 +48,8 @@ def fit_sizes(problem: Problem, X: Array) -> Array:
     A = problem.weighted
     sizes = A.norms(problem.weighted_b)
     if problem.B is not None:  # c is data too, and b may be zero
-        sizes = np.maximum(sizes, A.norms(A.forward(X)) + _demanded(problem, X))
+        fits = A.norms(A.forward(X)) + problem.damp * column_norms(X)
+        sizes = np.maximum(sizes, fits + _demanded(problem, X))
     return np.maximum(sizes, 1e-300)
 
 
@@ -67,6 +69,8 @@ def assess_factored(problem: Problem, answer: Answer, R: Array | None, rtol: flo
     core, rows, sizes = F.solves.core, F.problem.weighted, fit_sizes(problem, X)
     # However exact x is, rounding it moves the fit by about this much.
     rounding = EPS * float((column_norms(scale_rows(rows.column_norms, X)) / sizes).max())
+    if problem.S.root is not None and core.is_insensitive:  # and so does rounding SA
+        rounding += EPS / core.factor.sigma
     answer.fit_error, answer.norms = rounding, rows.column_norms
     answer.is_noisy = rounding / EPS * precision_of(problem.dtype) > _NOISY * default_rtol(problem)
     if rounding <= rtol and core.contraction < _CLEARLY_REGULAR and not core.redundant.size:
@@ -76,6 +80,8 @@ def assess_factored(problem: Problem, answer: Answer, R: Array | None, rtol: flo
         residual = b - rows.dot(X)
         best = _best_residual(problem, answer, residual, rtol * sizes)
         missed = 0.0 if best is None else float((column_norms(residual - best) / sizes).max())
+    if core.redundant.size and missed <= SINGLE_RTOL and F.problem.rounding.max() > EPS:
+        missed = 0.0  # by the least norm, along what is null but for rounding to single
     error = max(rounding, missed) if math.isfinite(rounding + missed) else math.inf
     if best is not None and rtol < error < 100 * rtol:  # too close for an estimate
         error = float((column_norms(compensated_residual(rows, b, X, best)) / sizes).max())
@@ -91,16 +97,24 @@ def assess_factored(problem: Problem, answer: Answer, R: Array | None, rtol: flo
         answer.failure = f"A is so nearly singular that rounding x spoils the fit; {ILL_POSED}"
 
 
-def allow_for_probing(problem: Problem, answer: Answer, rtol: float) -> bool:
-    """Add the effect of the error E in entries that were probed; say if the verdict stands.
-
-    To first order, the fit moves by at most ``‖Ex‖ + ‖A(AᴴA)⁺Eᴴr‖``. That order is enough, and the
-    rank is right, if ``‖EA⁺‖`` is small. It is about 1 where E has made a singular value.
-    """
+def is_probed(problem: Problem) -> bool:
+    """Say whether the entries of A were recovered by coloured probing."""
     colouring = problem.A.storage.colouring
-    if answer.failure or colouring is None or colouring.matrix is None:
+    return colouring is not None and colouring.matrix is not None
+
+
+def allow_for_entries(problem: Problem, answer: Answer, rtol: float) -> bool:
+    """Add the effect of an error E in the entries that were factored; say if the verdict stands.
+
+    It comes from probing an operator, or from the product with a matrix of weights. To first order,
+    the fit moves by at most ``‖Ex‖ + ‖A(AᴴA)⁺Eᴴr‖``. That order is enough, and the rank is right,
+    if ``‖EA⁺‖`` is small. It is about 1 where E has made a singular value.
+    """
+    is_mixed = problem.S.is_matrix and not answer.inverse.solves.core.is_insensitive
+    if answer.failure or not (is_probed(problem) or is_mixed):
         return True
-    A, F, X, b = problem.weighted, answer.inverse, answer.x, problem.weighted_b
+    A = Product(problem.S, problem.A) if is_mixed else problem.weighted
+    F, X, b = answer.inverse, answer.x, problem.weighted_b
     rows, sizes, damp = F.problem.weighted, fit_sizes(problem, X), problem.damp
     if damp and F._undamped is not None:
         F, damp = F._undamped, 0.0
@@ -163,11 +177,11 @@ def _ignored_fit(
         residual = np.concatenate([residual, Core.zeros(core.T.m - len(residual), residual)])
         weights = (core.T.adjoint_dot(residual) * core.scale[:, None] ** 2)[core.redundant]
     weights = weights / np.maximum(column_norms(weights), 1e-300)
-    Z, missed, is_real = unexplained(core, arranged, F.is_wide, weights)
+    Z, missed, shares = unexplained(core, arranged, F.is_wide, weights)
     direction = Z if F.is_wide else missed
     lengths = np.maximum(column_norms(direction), 1e-300)
     gains = abs((direction.conj() * residual).sum(axis=0)) / lengths
-    return float(gains[is_real].max(initial=0))
+    return float((gains * shares).max(initial=0))
 
 
 def _unexplained_gradient(core: FactoredCore, R: Array) -> float:

@@ -106,7 +106,9 @@ class DenseSolver(Solver):
         worst = max(
             (term / size for term, size in zip(terms.tolist(), sizes, strict=True)), default=0
         )
-        error = EPS * (worst + min(self._condition, _WITH_PLAIN_SUMS))
+        # Split sums do not undo the rounding of weights into the entries.
+        most = _WITH_PLAIN_SUMS if problem.S.root is None else math.inf
+        error = EPS * (worst + min(self._condition, most))
         _require(error < min(rtol, _MOST_ERROR), "its rounding would show in the fit")
         norms = None if self._is_wide else self._norms
         return Answer(X, DENSE, error, rank=self._rank, note=f"rank {self._rank}", norms=norms)

@@ -26,7 +26,7 @@ from .._plan.plan import FACTOR, Plan
 from .._plan.planner import can_afford_factor
 from .._problem.problem import Problem
 from .._problem.weights import Whitener
-from .accuracy import allow_for_probing, assess_factored
+from .accuracy import allow_for_entries, assess_factored, is_probed
 from .base import Answer, Settings, Solver
 
 
@@ -104,7 +104,11 @@ class FactoredSolver(Solver):
                 answer.multipliers = F.multipliers(R) if arranged.B.m else None
             if X.size:
                 assess_factored(problem, answer, R, rtol)
-                if not allow_for_probing(problem, answer, rtol) and self._plan is FACTOR:
+                if (
+                    not allow_for_entries(problem, answer, rtol)
+                    and is_probed(problem)
+                    and self._plan is FACTOR
+                ):
                     raise FactorTooLargeError(answer.failure)  # so the planner goes on iterating
         answer.is_truncated = F.options.is_rcond_chosen and F.rank < min(m, n)
         answer.note = f"rank {F.rank}, {F.nnz:,} entries"

@@ -23,7 +23,7 @@ from .._plan.plan import TRUNCATED
 from .._problem.precision import precision_of
 from .._problem.problem import Problem
 from .._sparse.rows import Rows
-from .accuracy import ILL_POSED, allow_for_probing, as_returned, compensated_residual
+from .accuracy import ILL_POSED, allow_for_entries, as_returned, compensated_residual
 from .base import Answer, Solver
 from .factored import with_entries
 
@@ -31,6 +31,7 @@ from .factored import with_entries
 _DOUBLE_CUT, _SINGLE_CUT = 3e-11, 1e-6
 _STOP_ORDER, _PASS_ORDER = 7, 4  # a and k
 _REFINEMENTS = 2  # each gains ε‖A‖/λ
+_LIKE_UNITS = 10.0  # the ratio of column norms
 _MOST_ROUNDING = 1e-12  # of ‖A‖
 
 
@@ -109,6 +110,16 @@ class TruncatedSolver(Solver):
         diagonal = forms(core, Rows.identity(core.T.n, core.T.data.dtype))
         return core.T.n - round(float((self._lambda**2 * diagonal).sum()))
 
+    def _in_like_units(self) -> "TruncatedSolver":
+        """Return the solver that can tell rounding from a column that is only small."""
+        rows = self.F.problem.weighted
+        norms = rows.column_norms
+        if norms.max(initial=0) <= _LIKE_UNITS * norms.min(initial=np.inf, where=norms > 0):
+            return self
+        scaled = Problem.bare(SparseMatrix.of(rows.scaled(unit_scale(norms))))
+        (solver := TruncatedSolver(scaled, self.settings)).prepare(scaled)
+        return solver
+
     def _solve(self, problem: Problem, rtol: float, x0: Array | None) -> Answer:
         b, rows, cut = problem.weighted_b, self.F.problem.weighted, self._cut
         if problem.B is not None:  # the filter would not keep to the constraints
@@ -121,10 +132,16 @@ class TruncatedSolver(Solver):
         # No fit is further from the best than its own misfit.
         errors = np.hypot(column_norms(residual), problem.damp * column_norms(X))
         why = f"singular values below {cut:.0e} of the largest have no gap, and were taken as zero"
-        if cut == _DOUBLE_CUT and problem.damp < 1e-6 * self.damp and self._has_gap():
-            errors, answer.rank = self._fit_left(residual), self._rank()
-            why = "A is so nearly singular that rounding x spoils the fit"
+        is_undamped = cut == _DOUBLE_CUT and problem.damp < 1e-6 * self.damp
+        if is_undamped and self._has_gap():
+            why, even = (
+                "A is so nearly singular that rounding x spoils the fit",
+                self._in_like_units(),
+            )
+            if even is self or even._has_gap():
+                errors = even._fit_left(residual)
+            answer.rank = self._rank()
         answer.fit_error = float((errors / np.maximum(column_norms(b), 1e-300)).max(initial=0))
         answer.failure = f"{why}; {ILL_POSED}" if answer.fit_error > rtol else ""
-        allow_for_probing(problem, answer, rtol)
+        allow_for_entries(problem, answer, rtol)
         return answer

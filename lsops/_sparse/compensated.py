@@ -21,10 +21,13 @@ _EFFORT = 3  # beside a plain product
 
 
 class Residuals:
-    """Computes ``F − E·R − A @ X`` and ``G − Aᴴ @ R``; E is 0 on constraints, and else 1."""
+    """Computes ``F − E·R − A @ X`` and ``G − Aᴴ @ R``; E is 0 on constraints, and else 1.
 
-    def __init__(self, A: Rows, is_constraint: Array) -> None:
-        self._is_complex = A.data.dtype.kind == "c"
+    If A's entries were rounded, `low` may hold what they lost, which is then added to them.
+    """
+
+    def __init__(self, A: Rows, is_constraint: Array, low: Rows | None = None) -> None:
+        self._is_complex, self._low = A.data.dtype.kind == "c", low
         if self._is_complex:  # each entry becomes the 2×2 real matrix that acts like it
             real, imag = A.data.real, A.data.imag
             blocks = np.column_stack([real, -imag, imag, real]).reshape(-1, 2, 2)
@@ -34,6 +37,13 @@ class Residuals:
         self._csr, self._is_constraint = A.csr, is_constraint
 
     def __call__(self, F: Array, G: Array, R: Array, X: Array) -> tuple[Array, Array]:
+        F, G = self._high(F, G, R, X)
+        if self._low is not None:
+            F -= self._low.dot(X)
+            G -= self._low.adjoint_dot(R)
+        return F, G
+
+    def _high(self, F: Array, G: Array, R: Array, X: Array) -> tuple[Array, Array]:
         F, G, R, X = map(self._to_real, (F, G, R, X))
         F = F.copy()
         G = self._on_threads(
@@ -72,6 +82,22 @@ class Residuals:
 
     def _to_complex(self, Z: Array) -> Array:
         return Z[::2] + 1j * Z[1::2] if self._is_complex else Z
+
+
+def weighting_errors(A: Rows, factors: Array) -> Rows:
+    """Return what rounding takes from each entry of ``A.weighted(factors)``."""
+    parts = A.data.view(np.float64).reshape(A.data.size, A.data.itemsize // 8)
+    errors = np.empty_like(parts)
+    _product_errors(A.indptr, factors, parts, errors)
+    return A._replace(data=errors.view(A.data.dtype)[:, 0])
+
+
+@strict_kernel
+def _product_errors(indptr: Array, factors: Array, parts: Array, errors: Array) -> None:
+    for i in range(factors.size):
+        for p in span(indptr[i], indptr[i + 1]):
+            for k in range(parts.shape[1]):
+                errors[p, k] = product_error(factors[i], parts[p, k], factors[i] * parts[p, k])
 
 
 @strict_step

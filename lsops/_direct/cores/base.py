@@ -15,6 +15,7 @@ from ..._null.space import SparseSpan
 from ..._sparse.compensated import Residuals
 from ..._sparse.rows import Rows
 
+INSENSITIVE = 1e-12
 _WORTH_READING = 200  # columns, below which null vectors are as cheap to solve for
 
 
@@ -49,6 +50,7 @@ class Core:
     dependent: Array  #: columns that are left out, so that x is zero there
     contraction: float  #: an estimate of the relative error of `solve`
     nnz: int
+    low: Rows | None = None  #: what T's entries lost in rounding, if that can show in a solution
 
     @cached_property
     def is_constraint(self) -> Array:
@@ -77,9 +79,14 @@ class Core:
         vectors = self.null_vectors
         return not self.redundant.size or (vectors is not None and vectors.mismatch <= 2 * EPS)
 
+    @property
+    def is_insensitive(self) -> bool:
+        """Whether rounding T's entries is known to move a fit by at most `INSENSITIVE` of ‖r‖."""
+        return False
+
     @cached_property
     def residuals(self) -> Residuals:
-        return Residuals(self.T, self.is_constraint)
+        return Residuals(self.T, self.is_constraint, self.low)
 
     def solve(self, F: Array, G: Array) -> tuple[Array, Array]:
         """Return R and X."""
@@ -97,9 +104,14 @@ class Core:
         """Return any W with ``WᴴW = Gᴴ(TᴴT)⁻¹G``."""
         return self.solve(self.zeros(self.T.m, G), G)[0][~self.is_constraint]
 
-    def shortcut(self, F: Array) -> tuple[Array, Array] | None:
-        """Return the final R and X for ``G = 0``, if there is a cheap way to them."""
+    def shortcut(self, F: Array, Z: Array | None) -> tuple[Array, Array] | None:
+        """Do what `solve_fit` does, if there is a cheap way."""
         return None
+
+    def allow_for(self, low: Rows | None) -> None:
+        """Refine against ``T + low`` from now on."""
+        self.low = low
+        vars(self).pop("residuals", None)
 
     def triangular(self) -> tuple[Factor, Array]:
         """Return a triangular factor of T, and the rows that it leaves out."""
@@ -117,6 +129,11 @@ class FactoredCore(Core):
         self.method, self.T, self.factor, self.contraction = method, T, factor, contraction
         self.scale, self.dependent = factor.scale, factor.dependent_columns
         self.nnz = factor.entries
+
+    @property
+    def is_insensitive(self) -> bool:
+        factor = self.factor
+        return factor.levels is None and factor.sigma > EPS / INSENSITIVE and self.is_rank_proven
 
     def triangular(self) -> tuple[Factor, Array]:
         return self.factor, np.empty(0, np.intp)

@@ -12,6 +12,7 @@ from ..._compiled.jit import Array
 from ..._compiled.vectors import EPS, column_norms, noise, norm
 from ..._errors import NumericalError
 from ..._factor.cholesky.factorize import cholesky_factor
+from ..._factor.rank import rank_tolerance
 from ..._factor.refinement import Convergence, refine
 from ..._factor.triangular.factor import Factor
 from ..._null.criterion import is_null, terms, without_noise
@@ -30,11 +31,12 @@ class CholeskyCore(FactoredCore):
     def __init__(self, T: Rows, factor: Factor) -> None:
         super().__init__("cholesky", T, factor, 4 * EPS / factor.sigma**2)
 
-    def shortcut(self, F: Array) -> tuple[Array, Array] | None:
+    def shortcut(self, F: Array, Z: Array | None) -> tuple[Array, Array] | None:
         """Correct x alone, by gradients in extra precision, which takes half the passes over T."""
         if self.contraction > _FAST:
             return None
-        X = self.factor.solve(self.root(self.T.adjoint_dot(F)))
+        X = self.factor.solve(self.root(self.T.adjoint_dot(F if Z is None else F - self.T.dot(Z))))
+        X = X if Z is None else X + Z
         last: list[Any] = []  # the residual before a step, what that moves it by, and the step
 
         def correction(X: Array) -> list[Array]:
@@ -69,17 +71,20 @@ def _are_dependent(core: Core, columns: Array, rcond: float) -> bool:
     T, scale = core.T, core.scale
     is_even = not has_wide_range(T, scale)
     Z, weights = np.zeros((T.n, 1), T.data.dtype), noise(columns.size, 1, float)
+    # A mixture must pass as each vector would alone, or many true ones could hide one that is not.
+    own = rank_tolerance((T.m, T.n), EPS)
+    allowed = max(rcond / columns.size**0.5, rcond - own, min(rcond, 10 * EPS))
     Z[columns] = (weights + np.sign(weights)) * scale[columns, None]
     try:
-        if is_even and is_null(T, Z - core.solve(T.dot(Z), 0 * Z)[1], scale, rcond):  # unrefined
+        if is_even and is_null(T, Z - core.solve(T.dot(Z), 0 * Z)[1], scale, allowed):  # unrefined
             return True
         Z = NullVectors(core, columns).forward(Z[columns])
     except NumericalError:
         return False
-    if not is_null(T, Z, scale, rcond):
+    if not is_null(T, Z, scale, allowed):
         return False
     # If each row cancels, no scaling could say otherwise.
     if is_even or (abs(T.dot(clean := without_noise(Z, scale))) <= terms(T, clean, rcond)).all():
         return True
     scale, levels = balance(T)
-    return is_null(T.weighted(1 / levels), Z, scale, rcond)
+    return is_null(T.weighted(1 / levels), Z, scale, allowed)

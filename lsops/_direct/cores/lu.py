@@ -16,7 +16,7 @@ from ..._errors import NumericalError
 from ..._factor.analyses import Analyses
 from ..._factor.lu.factorize import Elimination, lu_factor
 from ..._sparse.rows import Rows
-from ..augmented_system import solve_refined
+from ..augmented_system import solve_fit
 from .base import Core, FactoredCore, Options
 from .woodbury import WoodburyUpdate
 
@@ -109,15 +109,16 @@ class PetersWilkinson(FactoredCore):
         R[factor.row_order] = ordered
         return R, factor.solve(Z)
 
-    def shortcut(self, F: Array) -> tuple[Array, Array] | None:
+    def shortcut(self, F: Array, Z: Array | None) -> tuple[Array, Array] | None:
         """Answer from the pivot rows, if the others then hold to rounding."""
         factor, scale = self.factor, self.scale[:, None]
-        if not (column_norms(factor.forward(F)[factor.rank :]) <= 1e-8 * column_norms(F)).all():
+        rest = F if Z is None else F - self.T.dot(Z)
+        if not (
+            column_norms(factor.forward(rest)[factor.rank :]) <= 1e-8 * column_norms(rest)
+        ).all():
             return None
         try:
-            X = solve_refined(
-                self._square, F[factor.row_order[: factor.rank]], self.zeros(self.T.n, F)
-            )[1]
+            X = solve_fit(self._square, F[factor.row_order[: factor.rank]], Z)[1]
         except NumericalError:
             return None
         sizes = np.minimum(

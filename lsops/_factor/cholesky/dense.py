@@ -1,6 +1,7 @@
 """Factors of matrices that are narrow or full, where LAPACK does it all and needs no analysis."""
 
 import math
+from contextlib import suppress
 
 import numpy as np
 from scipy.linalg import lapack
@@ -9,6 +10,7 @@ from ..._compiled import blas
 from ..._compiled.jit import Array, kernel, plain
 from ..._compiled.loops import span, tail
 from ..._compiled.vectors import EPS, reciprocal
+from ..._errors import NumericalError
 from ..._sparse.rows import Rows
 from ..._symbolic.supernodes import Supernodes
 from ..rank import estimate_sigma
@@ -40,7 +42,9 @@ def dense_factor(R: Array, scale: Array) -> Factor:
     nodes = Supernodes(ends, ends, order.view(np.uint32), n * ends, parent, owner)
     triangle = BlockTriangle(nodes, plain(R).ravel())
     factor = Factor(triangle, order, scale, np.zeros(n, bool), n * (n + 1) // 2)
-    factor.sigma = estimate_sigma(factor, R.dtype) if R.diagonal().all() else 0.0
+    factor.sigma = 0.0
+    with suppress(NumericalError):  # as its inverse overflows
+        factor.sigma = estimate_sigma(factor, R.dtype) if R.diagonal().all() else 0.0
     return factor
 
 
