@@ -23,6 +23,7 @@ from .stopping import Limits
 
 RECOVERED = 1e-4  # also the chance that the probe misses a given direction
 _SAFETY = 2.0
+_ODD = 0.7  # any factor but a power of two
 _SUSPECT = 1e-12  # the condition number times ε from which the iterates are watched
 _LOST = 1e-6  # of b: the rounding in a fit at which x is taken to have run away
 
@@ -146,15 +147,19 @@ class ProbedRun:
         done = np.flatnonzero((self.bounds() <= rtol / 100) & self.is_running[: self.k])
         self.status["istop"][done] = stopping.FITTED
 
+    def halt_probes(self) -> None:
+        """Go on with the columns of b alone."""
+        self.status["istop"][self.k :] = stopping.FITTED
+
     def true_bounds(self) -> tuple[Array, Array]:
         """Return `bounds`, allowing for a fresh residual's disagreement, and the fresh gradient."""
         problem, status, k = self.problem, self.status[: self.k], self.k
-        R = plain(problem.b[:, :k]).copy()
-        X = plain(self.space.X[:, :k])
-        gradient = problem.a_scale * residual_sweep(self.K, X, R, problem.a_scale)
+        # Unscaled, the gradient could be rounded just as the iteration's was, and agree with it.
+        R, X = (plain(_ODD * Z[:, :k]) for Z in (problem.b, self.space.X))
+        gradient = problem.a_scale / _ODD * residual_sweep(self.K, X, R, problem.a_scale)
         bnorm = np.maximum(status["bnorm"], 1e-300)
         drift = self._fit_from(gradient, 1.01 * status["arnorm"])
-        bounds = np.minimum(self._radau() + drift, self.K.norms(R) / bnorm)
+        bounds = np.minimum(self._radau() + drift, self.K.norms(R) / _ODD / bnorm)
         bounds = np.minimum(bounds, self._by_ridge(column_norms(gradient)))
         return bounds, gradient / problem.a_scale / bnorm
 

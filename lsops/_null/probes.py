@@ -4,6 +4,8 @@ An error that K does not take to rounding shows a tiny singular value instead (A
 Toledo, 2019).
 """
 
+import math
+from collections.abc import Callable
 from typing import Any
 
 import numpy as np
@@ -15,35 +17,46 @@ from .._operators.base import Operator
 from .._operators.probing import gaussian
 from .._problem.precision import SINGLE
 from .._reduce.base import Reduction
-from .criterion import is_null
+from ..precond._diagonal import Diagonal
+from .criterion import is_null, terms
 from .space import DenseSpan, SparseSpan
 
 #: The ‖Ke‖/‖e‖ that counts as zero: in double precision; for entries that were rounded to single;
 #: and for products that are.
 NULL, NULL_ENTRIES, NULL_PRODUCTS = 50 * EPS, 2 * SINGLE, 10 * SINGLE
 _TERMS = 6 * EPS  # the rounding in the terms of a product that is zero
+_ROW = 1e-12  # what a row may leave of a null vector
+_LARGE, _CANCELS = 1e-6, 1e-5  # an entry that is no noise, and what a row may leave of their terms
 _HARVESTS = (4, 8, 16, 40)  # of probes
+MOST_VECTORS = sum(_HARVESTS)
 _NOISE = 1e-12  # in a null vector of unit length
+_FAINT = 0.03  # beside the damping
+_INFLATED = 1e3  # times the size of the probe
 _PROJECTIONS = 3
+_CANCELLED = 1e3  # times what is left of x: a step whose rounding needs another
 
 
 class Prober:
-    """Draws probes for K, which is A reduced, in the units that make its columns alike.
+    """Draws probes for a `reduction`, in the units that make the columns of A alike.
 
-    `scale` is zero for an empty column. `floor` is the rounding in a product with K.
+    Its own runs are on `undamped`, with the preconditioner M, since the null vectors that matter
+    are those of A itself. `scale` is zero for an empty column. `floor` is the ε of a product.
     """
 
     def __init__(
         self,
         A: Operator,
         reduction: Reduction,
+        undamped: Reduction,
+        M: Any,
         scale: Array,
         floor: float,
         dtype: Any,
         rng: Any,
         limit: int,
     ) -> None:
-        self.A, self.K, self._lift = A, reduction.operator, reduction.lift
+        self.A, self._lift, self._M = A, reduction.lift, M
+        self.K, self._own_lift = undamped.operator, undamped.lift
         self.scale, self._units = scale[:, None], np.where(scale > 0, scale, np.inf)[:, None]
         self.floor, self._dtype, self._rng = floor, dtype, rng
         #: For each column, the relative change that counts as rounding.
@@ -57,10 +70,10 @@ class Prober:
 
     def errors(self, run: ProbedRun) -> Array:
         """Return what is neither recovered of the probes, nor known to be null."""
-        return self.without_known(run.probe_errors())
+        return self.without_known(run.probe_errors(), run.K is self.K)
 
-    def without_known(self, E: Array) -> Array:
-        E = self._lift(E)
+    def without_known(self, E: Array, is_own: bool = False) -> Array:
+        E = self._own_lift(E) if is_own else self._lift(E)
         return E if self.known is None else self.known.project(E)
 
     def sizes(self, E: Array) -> Array:
@@ -70,10 +83,23 @@ class Prober:
         """Return the largest ``‖Ke‖/‖e‖``, in the scaled variables."""
         return float((self.K.norms(self.K.forward(plain(E))) / self.sizes(E)).max(initial=0))
 
+    def is_only_damped(self, run: ProbedRun, damp: float) -> bool:
+        """Say whether the damping alone sees what is left of a probe, as it does a null vector.
+
+        To recover that would be slow, and would bound the error by the damping instead of by A.
+        """
+        status, size = run.status[-1], self.sizes(run.probes)[0]
+        most = 2 * damp * column_norms(run.probes)[0] + NULL * size
+        if status["rnorm"] / run.problem.b_scale[-1] > most:
+            return False
+        if not (left := self.sizes(error := self.errors(run))[0]) > RECOVERED:
+            return False
+        return self.singular_value(error) <= _FAINT * damp * column_norms(error)[0] / left + NULL
+
     def is_null(self, E: Array, K: Operator) -> bool:
         """Test these vectors against the operator, or against A itself."""
         E, storage, scale = plain(E), self.A.storage, np.where(self.scale > 0, self.scale, 1)[:, 0]
-        by_row = max(1e-7, 30 * self.rounding.max())
+        by_row = max(_ROW, 30 * self.rounding.max())
         if K is self.A and storage.has_matrix:
             by_term = _TERMS if self.floor == EPS else None
             return is_null(storage.matrix, E, scale, self.rounding, by_row=by_row, by_term=by_term)
@@ -81,59 +107,90 @@ class Prober:
             not storage.has_matrix or is_null(storage.matrix, E, scale, 1.0, by_row=by_row)
         )
 
-    def exhaust(
-        self, M: Any, probes: Array, btol: float = 0.0, *, expected: Array | None = None
-    ) -> Array:
+    def exhaust(self, probes: Array, btol: float = 0.0, *, expected: Array | None = None) -> Array:
         """Return what no iteration can recover of these probes.
 
         It stops early if nothing is left of them but multiples of the `expected` vector.
         """
-        nothing, due = np.zeros((self.K.shape[0], 0), self._dtype), RECOVERED / 100
-        rounding = self.floor, self.sizes
-        run = ProbedRun(self.K, M, nothing, None, plain(probes), btol=btol, rounding=rounding)
+        due = RECOVERED / 100
 
-        def look() -> bool:
+        def look(run: ProbedRun) -> bool:
             nonlocal due
             if expected is None or (run.status["rnorm"] > due * run.status["bnorm"]).any():
                 return True
             due /= 30
             return not self._are_along(expected, self.errors(run))
 
-        run.go(self.limit, look)
+        return self.errors(self._run(self._M, probes, btol, look))
+
+    def _run(
+        self,
+        M: Any,
+        probes: Array,
+        btol: float = 0.0,
+        look: Callable[[ProbedRun], bool] = lambda run: True,
+    ) -> ProbedRun:
+        nothing, rounding = np.zeros((self.K.shape[0], 0), self._dtype), (self.floor, self.sizes)
+        run = ProbedRun(self.K, M, nothing, None, plain(probes), btol=btol, rounding=rounding)
+        run.go(self.limit, lambda: look(run))
         self.itn += run.itn
-        return self.errors(run)
+        return run
 
     def _are_along(self, vector: Array, E: Array) -> bool:
         unit, E = vector / self._units / self.sizes(vector), E / self._units
         return bool((column_norms(E - unit * (unit.conj() * E).sum(axis=0)) < RECOVERED).all())
 
-    def polish(self, M: Any, E: Array) -> Array:
+    def polish(self, E: Array) -> Array:
         """Iterate on probe errors again, to clear the rounding of the far larger probes."""
         E = E / self.sizes(E)
-        return self.exhaust(M, E, self.floor / max(self.singular_value(E), self.floor))
+        return self.exhaust(E, self.floor / max(self.singular_value(E), self.floor))
 
-    def span(self, M: Any, first: Array) -> DenseSpan | None:
+    def examine(self, left: Array, probe: Array) -> tuple[Array, bool, float]:
+        """Polish what is left of a probe, and say whether it is null.
+
+        Also return a singular value, for unit columns, that the run may not have met, or infinity.
+        """
+        error, size = self.polish(left), float(self.sizes(left)[0])
+        if not self.is_null(error, self.K):
+            return error, False, self.singular_value(error)
+        if self._M is None and size > _INFLATED * self.sizes(probe)[0]:
+            # Unlike units have blown up the null vectors, which can hide anything beside them.
+            run = self._run(Diagonal(self.scale[:, 0], self._dtype), probe)
+            is_null = self.sizes(rest := self.errors(run))[0] < RECOVERED or self.is_null(
+                rest, self.K
+            )
+            return error, True, run.sigma() if is_null else self.singular_value(rest)
+        is_met = self.sizes(unmet := left / size - error)[0] * size <= RECOVERED
+        return error, True, math.inf if is_met else self.singular_value(unmet)
+
+    def span(self, first: Array) -> DenseSpan | None:
         """Extend a null vector to a basis, once more probes than it has dimensions span it."""
         found = first / self.sizes(first)
         for count in _HARVESTS:
-            E = self.exhaust(M, self.draw(count), expected=first if found.shape[1] == 1 else None)
+            E = self.exhaust(self.draw(count), expected=first if found.shape[1] == 1 else None)
             if self._are_along(first, E):
                 return self._tidied(first)
             found = np.hstack([found, E])
             U, sigmas, _ = np.linalg.svd(found / self._units, full_matrices=False)
             basis = self.scale * U[:, sigmas > max(10 * RECOVERED, 100 * self.floor**0.5)]
             if basis.shape[1] < found.shape[1] - 1:
-                basis = self.polish(M, basis)
+                basis = self.polish(basis)
                 return self._tidied(basis) if self.is_null(basis, self.K) else None
         return None
 
-    def _tidied(self, basis: Array) -> DenseSpan:
+    def _tidied(self, basis: Array) -> DenseSpan | None:
+        """Return the span, unless a light row shows that an entry was too small to be found."""
         # Rounding in a tiny column would otherwise pass for a large part of a vector.
         basis[(abs(basis) / self._units / self.sizes(basis)).max(axis=1, initial=0) < _NOISE] = 0
         basis = basis if self.known is None else self.known.project(basis)
+        if self.A.storage.has_matrix and self.floor == EPS:
+            A, large = self.A.storage.matrix, abs(basis) / self._units > _LARGE * self.sizes(basis)
+            allowed = terms(A, basis * large, _CANCELS)
+            if ((abs(A.dot(plain(basis))) > allowed) & (allowed > 0)).any():
+                return None
         return DenseSpan(basis / abs(basis).max(axis=0))
 
-    def project(self, M: Any, x: Array, span: DenseSpan, allowed: Array) -> tuple[Array, Array]:
+    def project(self, x: Array, span: DenseSpan, allowed: Array) -> tuple[Array, Array]:
         """Project x; return it, and how far that moved each fit, which should be `allowed`."""
         total = np.zeros(x.shape[1])
 
@@ -147,9 +204,10 @@ class Prober:
 
         for _ in range(_PROJECTIONS):
             step = span.part(x)
-            if (excess := ((own := moved(step)) / allowed).max(initial=0)) <= 1:
-                return x - step, total + own
-            # Unlike units magnify the error in the basis, so the step needs its own polish.
-            step = self.exhaust(M, step, 1 / excess)
-            x, total = x - step, total + moved(step)
+            if (excess := ((own := moved(step)) / allowed).max(initial=0)) > 1:
+                # Unlike units magnify the error in the basis, so the step needs its own polish.
+                own = moved(step := self.exhaust(step, 1 / excess))
+            x, total = x - step, total + own
+            if excess <= 1 and (column_norms(step) <= _CANCELLED * column_norms(x)).all():
+                break
         return x, total

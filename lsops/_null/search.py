@@ -14,6 +14,7 @@ from .space import SparseSpan, disjoint_columns
 
 _CLEAR = 1e-3  # beside the largest entry of a probe error, those that show a null vector
 _MOST_SUPPORTS = 3
+_SLACK = 1e4  # for the rounding in a projection
 
 
 class NullSearch:
@@ -33,8 +34,15 @@ class NullSearch:
     def extend(self, error: Array, run: ProbedRun) -> bool:
         """Find more of them, and say whether there were any."""
         found = self._by_pattern() or self._by_signs(error) or self._by_support(error, run.itn)
-        self._prober.known = found or self._prober.known
-        return found is not None
+        if found is None or not self._is_null(found.part(run.probes)):
+            return False
+        self._prober.known = found
+        return True
+
+    def _is_null(self, part: Array) -> bool:
+        """Test the span as a whole: two vectors that are nearly null can differ by any other."""
+        prober = self._prober
+        return not part.any() or prober.singular_value(part) <= _SLACK * prober.rounding.max()
 
     def _by_pattern(self) -> SparseSpan | None:
         if (found := next(self._patterns, None)) is not None:

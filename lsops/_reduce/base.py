@@ -22,3 +22,7 @@ class Reduction:
     def lift(self, Y: Array) -> Array:
         """Apply the linear map from the unknowns of `operator` to those of the problem."""
         return Y
+
+    def of(self, A: Operator) -> "Reduction":
+        """Return one for another operator, under the same constraints."""
+        return Reduction(A)

@@ -1,5 +1,7 @@
 """A Krylov iteration that runs until a probe bounds its error, and shows the null space."""
 
+import math
+
 import numpy as np
 
 from .._compiled.jit import Array
@@ -8,9 +10,10 @@ from .._compiled.vectors import EPS, column_norms, reciprocal
 from .._errors import NumericalError
 from .._krylov.probe import RECOVERED, ProbedRun
 from .._krylov.stopping import FITTED
-from .._null.probes import NULL_ENTRIES, Prober
+from .._null.probes import MOST_VECTORS, NULL_ENTRIES, Prober
 from .._null.search import NullSearch
 from .._null.space import DenseSpan, Span
+from .._operators.base import Operator
 from .._plan.appraisal import Appraisal
 from .._plan.constants import Price
 from .._plan.costs import Costs
@@ -21,13 +24,23 @@ from .._sparse.rows import Rows
 from ..precond._diagonal import Diagonal, rough_norms
 from .accuracy import DOUBLE_RTOL, PRODUCT_RTOL, SINGLE_RTOL, SINGLE_SPOILS, default_rtol
 from .base import Answer, Settings
+from .corrected import SLIGHT, CorrectedSolver
 from .factored import factorization
-from .krylov import KrylovSolver
 
+_PATIENCE = 4  # times the iterations of the solve, for a run of the prober
+_UNRESOLVED = "A has tiny singular values that the iteration cannot resolve; set damp"
 _SPOILT = "the least norm spoils the fit; pass min_norm=False, or use method='qr'"
 
 
-class IterativeSolver(KrylovSolver):
+def _scale_by_constraints(B: Operator, norms: Array) -> Array:
+    """Return the sizes at which unknowns count in B as much as a typical one that A sees."""
+    own = B.storage.column_norms
+    if not (is_shared := (own > 0) & (norms > 0)).any():
+        return np.full(norms.size, 1 / (norms.max(initial=0) or 1))
+    return np.median(own[is_shared] / norms[is_shared]) * reciprocal(own)
+
+
+class IterativeSolver(CorrectedSolver):
     """Needs a probe only until it knows the least singular value and the null space."""
 
     def _prepare(self, problem: Problem) -> None:
@@ -36,31 +49,33 @@ class IterativeSolver(KrylovSolver):
         self._learnt: tuple[float, Answer] | None = None  # σ, and the answer that showed it
         if problem.B is not None and isinstance(self._M, Diagonal):
             self._make_prober()
-            self._M = Diagonal(
-                np.where(self._norms, self._M.factors, self._prober.scale[:, 0]), self._M.dtype
-            )
 
     def _make_prober(self) -> None:
         problem, settings, self._has_prober = self._problem, self.settings, True
         A, damp = problem.weighted, problem.damp
-        self._norms = np.hypot(rough_norms(A), damp)
-        scale, self._empty = reciprocal(self._norms), self._norms == 0
+        self._norms = np.hypot(norms := rough_norms(A), damp)
+        scale, self._empty = reciprocal(self._norms), norms == 0
         if problem.B is not None:  # which gives the unknowns of empty columns a meaning
-            scale[self._empty] = 1 / (self._norms.max(initial=0) or 1)
+            scale[self._empty] = _scale_by_constraints(problem.B, norms)[self._empty]
+            if isinstance(M := self._M, Diagonal):
+                self._M = Diagonal(np.where(self._empty, scale, M.factors), M.dtype)
             self._empty = np.zeros_like(self._empty)
+        undamped = self._reduction.of(A) if damp else self._reduction
+        M = self.preconditioner if damp else self._M
         given = problem.product_precision, problem.b.dtype, settings.rng(), self.limit
-        self._prober = Prober(A, self._reduction, scale * ~self._empty, *given)
+        self._prober = Prober(A, self._reduction, undamped, M, scale * ~self._empty, *given)
         may_search = problem.B is None and not (damp and problem.is_wide)
         self._search = NullSearch(self._prober, self._within, settings.log) if may_search else None
 
-    def _solve(self, problem: Problem, rtol: float, x0: Array | None) -> Answer:
-        self._reduce(problem, rtol)
+    def _iterate(self, x0: Array | None) -> Answer:
+        self._sigma, self._has_met_all, self._is_warm = 0.0, True, x0 is not None
         y, itn = None if x0 is None else x0 - self._offset, 0
         if (ridge := self._ridge()) or self._learnt:
             answer = self._run_within(y, ridge, self._learnt[0] if self._learnt else 0.0)
             if answer.is_abandoned:
                 return answer
             self._complete(answer)
+            self._sigma = self._learnt[0] if self._learnt else 0.0
             if not answer.failure or answer.itn >= self.limit:
                 return answer
             y, itn = answer.x - self._offset if ridge else y, answer.itn
@@ -89,7 +104,7 @@ class IterativeSolver(KrylovSolver):
         """Return x without its part in a span, and how far that may have moved the fit."""
         prober = self._prober
         if isinstance(span, DenseSpan):
-            projected, moved = prober.project(self._M, x, span, self._rtol / 100 * self._sizes)
+            projected, moved = prober.project(x, span, self._rtol / 100 * self._sizes)
         else:
             projected = span.project(x)
             moved = (4 * EPS + 2 * span.mismatch) * prober.sizes(x - projected)
@@ -102,7 +117,12 @@ class IterativeSolver(KrylovSolver):
         )
         self._may_hide_null = is_rounded is not None and bool(is_rounded.any())
         self._saw_null = False
+        self._may_halt = 0 < problem.damp < SLIGHT * self._size
         answer = self._attempt(y, is_watched=True)
+        if self._has_halted and answer.failure and not self._is_null_found:
+            self._may_halt, itn = False, answer.itn  # so the damping is at work after all
+            answer = self._attempt(y, is_watched=True)
+            answer.itn += itn
         if answer.is_abandoned or is_rounded is None or not is_rounded.any():
             return answer
         self._learnt = None  # as the rank may depend on b
@@ -127,7 +147,7 @@ class IterativeSolver(KrylovSolver):
         rtol, self._prober.itn = self._rtol, 0
         run = self._probe(self._b, y, self._prober.draw(1))
         forecast = Forecast(self._problem, float(run.status["rnorm"][-1]), self.settings.tick)
-        is_recovered = is_left = False
+        is_recovered = is_left = self._has_halted = self._is_null_found = False
 
         def look() -> bool:
             nonlocal is_recovered, is_left
@@ -135,6 +155,13 @@ class IterativeSolver(KrylovSolver):
                 return True
             if self._may_hide_null and not self._saw_null:
                 self._saw_null = self._shows_null(run)
+            if (
+                self._may_halt
+                and run.is_running[-1]
+                and self._prober.is_only_damped(run, self._problem.damp)
+            ):
+                run.halt_probes()
+                self._has_halted = True
             excess = run.bounds().max(initial=0) / rtol
             if excess <= 1:
                 if self._fits_all(run, rtol):
@@ -235,20 +262,25 @@ class IterativeSolver(KrylovSolver):
         if known is not None and (self.settings.min_norm or damp):
             bias, (answer.x, moved) = self._bias(run, answer.x), self._projected(answer.x, known)
             bounds = bounds + bias + moved
-        self._is_null_plain = True  # whether the probe left nothing but null vectors
+        self._sigma, self._has_met_all = run.sigma(), is_recovered
+        self._is_null_plain = is_recovered or not damp  # whether it left only null vectors of K
         if is_recovered:
             answer.null_space = []
         elif run.is_running[-1]:
             bounds = np.maximum(bounds, run.residuals())
-            if self.settings.min_norm and self._M is not None and not damp:
+            if self._may_hold_null_part(answer):
                 bounds = bounds + np.inf  # x may hold any amount of a null space that is not known
         else:
             bounds = self._allow_for_probe(run, answer, bounds, gradient)
         if answer.null_space is not None:
             answer.null_space += [] if known is None or damp else [known]
             nullity = sum(span.dimension for span in answer.null_space)
-            answer.rank = int(np.count_nonzero(~self._empty)) - nullity
+            answer.rank = len(answer.x) - (0 if damp else int(self._empty.sum()) + nullity)
         answer.x[self._empty] = 0
+        bounds = np.hypot(
+            bounds,
+            EPS / 2 * prober.sizes(answer.x) / np.maximum(self._sizes, self._unreduced_sizes),
+        )
         answer.itn, answer.fit_error = run.itn + prober.itn, float(bounds.max(initial=0))
         if run.itn >= self.limit or not answer.failure:
             answer.failure = self._failure(run)
@@ -258,6 +290,12 @@ class IterativeSolver(KrylovSolver):
             if is_met and self._is_null_plain and not (damp and known is not None):
                 self._learnt = run.sigma(), answer
         return answer
+
+    def _may_hold_null_part(self, answer: Answer) -> bool:
+        """Say whether M may have put more of the null space into x than the fit would show."""
+        if self._M is None or not self.settings.min_norm:
+            return False
+        return bool((self._problem.damp * column_norms(answer.x) < SLIGHT * self._sizes).any())
 
     def _restart(
         self, first: ProbedRun, y: Array, bounds: Array, gradient: Array
@@ -283,19 +321,32 @@ class IterativeSolver(KrylovSolver):
         self, run: ProbedRun, answer: Answer, bounds: Array, gradient: Array
     ) -> Array:
         """Explain what was not recovered of the probe, and return the bounds that follow."""
-        prober, M = self._prober, self._M
-        if not prober.is_null(error := prober.polish(M, prober.errors(run)), self._K):
-            answer.failure = (
-                "A has tiny singular values that the iteration cannot resolve; set damp"
-            )
-            self._is_null_plain = False
-            hidden = column_norms(prober.scale * gradient) / prober.singular_value(error)
-            return np.maximum(bounds, np.minimum(hidden, run.residuals()))
-        if M is None or not self.settings.min_norm:
+        prober, M, damp = self._prober, self._M, self._problem.damp
+        prober.limit = min(self.limit, _PATIENCE * run.itn + 100)
+        left = prober.errors(run)
+        error, is_null, least = prober.examine(left, run.probes)
+        if least < math.inf:
+            answer.failure, self._is_null_plain = _UNRESOLVED, False
+            hidden = column_norms(prober.scale * gradient) / max(least, 1e-150)
+            hidden = np.minimum(hidden, column_norms(gradient) / damp) if damp else hidden
+            if (
+                bounds := np.maximum(bounds, np.minimum(hidden, run.residuals()))
+            ).max() > self._rtol:
+                return bounds
+        if not is_null:
+            return bounds + np.inf if self._may_hold_null_part(answer) else bounds
+        self._is_null_found = True
+        if M is None and not (damp and self._is_warm):
             return bounds
-        if (span := prober.span(M, error)) is None:
-            answer.failure = "the null space is too large to project out"
+        at_worst = bounds + damp * column_norms(answer.x) / self._sizes  # if all of x is null
+        if not self.settings.min_norm and (not damp or at_worst.max() <= self._rtol):
+            return at_worst
+        # With scaling alone, each null vector keeps about 1 of the probe's square.
+        is_vast = isinstance(M, Diagonal) and prober.sizes(left)[0] ** 2 > 3 * MOST_VECTORS
+        if is_vast or (span := prober.span(error)) is None:
+            answer.failure = "the null space is too large, or too unevenly scaled, to project out"
             return bounds + np.inf
-        answer.failure, answer.null_space = _SPOILT, [span]
+        answer.failure, answer.null_space = _SPOILT, [] if damp else [span]
+        bias = run.effect_of(damp, damp * span.part(answer.x)) if damp else 0.0
         answer.x, moved = self._projected(answer.x, span)
-        return bounds + moved
+        return bounds + bias + moved

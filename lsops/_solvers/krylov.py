@@ -31,6 +31,7 @@ from ..precond._schur import Schur
 from .base import Answer, Settings, Solver
 
 STARTS = {"lsqr": lsqr.start, "lsmr": lsmr.start, "cgls": cgls.start}
+ROUNDING_STOPS = "rounding keeps the iteration from the tolerance"
 _AIM = 0.9  # of the tolerance, which leaves room for the drift of the recurrences
 _ABOVE_ROUNDING = 100
 
@@ -69,11 +70,15 @@ class KrylovSolver(Solver):
         self._size = math.hypot(frobenius(A), damp * math.sqrt(n))
         self.limit = 2000 + 10 * min(A.storage.row_count, n, 10_000)
 
-    def _reduce(self, problem: Problem, rtol: float) -> None:
-        b = problem.weighted_b
+    def _reduce(self, problem: Problem, rtol: float, base: Array | None = None) -> None:
+        """Set the right-hand side for the step from `base`, or else from zero."""
+        b, c = problem.weighted_b, problem.c
         self._unreduced_sizes = problem.A.norms(b)
         b = np.pad(b, ((0, problem.A.shape[1]), (0, 0))) if problem.damp else b
-        self._b, self._offset = self._reduction.reduce(b, problem.c)
+        if base is not None:
+            b, c = b - with_damping(problem.weighted, problem.damp).forward(base), 0 * c
+        self._b, offset = self._reduction.reduce(b, c)
+        self._offset = offset if base is None else base + offset
         self._rtol, self._sizes = rtol, np.maximum(self._K.norms(self._b), 1e-300)
 
     def _start(self, b: Array, y: Array | None, probes: Array, **options: Any) -> ProbedRun:
@@ -133,4 +138,4 @@ class KrylovSolver(Solver):
     def _failure(self, run: ProbedRun) -> str:
         if run.itn >= self.limit:
             return f"{run.itn} iterations were not enough; set damp, or pass a better M"
-        return "rounding keeps the iteration from the tolerance"
+        return ROUNDING_STOPS
