@@ -31,10 +31,14 @@ class RefinedSolves:
             return []
         return [self.core.null_vectors or self.dependent.span()]
 
-    @cached_property
+    @property
     def projecting(self) -> "RefinedSolves":
         """The solver for the least norm, whatever this one gives."""
-        return self if self.projects else RefinedSolves(self.core, self._rcond, True)
+        return self if self.projects else self._twin  # to cache itself would be a cycle
+
+    @cached_property
+    def _twin(self) -> "RefinedSolves":
+        return RefinedSolves(self.core, self._rcond, True)
 
     def project(self, X: Array) -> Array:
         if not self.projects:

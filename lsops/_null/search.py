@@ -15,24 +15,25 @@ from .space import SparseSpan, disjoint_columns
 _CLEAR = 1e-3  # beside the largest entry of a probe error, those that show a null vector
 _MOST_SUPPORTS = 3
 
+#: Finds the null vectors of a few columns by a factor, if that costs under so many iterations.
+Within = Callable[[Array, int], Rows | None]
+
 
 class NullSearch:
     """Tells the prober what it finds: first from the pattern, then from the probe's error.
 
-    They are null vectors of A itself, since no damping brings a part of them into x. `within`
-    finds those of a few columns by a factorization, if that costs under so many iterations.
+    They are null vectors of A itself, since no damping brings a part of them into x.
     """
 
-    def __init__(
-        self, prober: Prober, within: Callable[[Array, int], Rows | None], log: list[str]
-    ) -> None:
-        self._prober, self._within, self._log, storage = prober, within, log, prober.A.storage
+    def __init__(self, prober: Prober, log: list[str]) -> None:
+        self._prober, self._log, storage = prober, log, prober.A.storage
         self._patterns = structural_null_vectors(storage.matrix) if storage.has_matrix else iter(())
         self._supports, self._may_round = _MOST_SUPPORTS, True
 
-    def extend(self, error: Array, run: ProbedRun) -> bool:
+    def extend(self, error: Array, run: ProbedRun, within: Within) -> bool:
         """Find more of them, and say whether there were any."""
-        found = self._by_pattern() or self._by_signs(error) or self._by_support(error, run.itn)
+        found = self._by_pattern() or self._by_signs(error)
+        found = found or self._by_support(error, run.itn, within)
         self._prober.known = found or self._prober.known
         return found is not None
 
@@ -56,7 +57,7 @@ class NullSearch:
             return None
         return SparseSpan(disjoint_columns(np.zeros(len(signs), int), signs[:, 0]), NULL)
 
-    def _by_support(self, error: Array, steps: int) -> SparseSpan | None:
+    def _by_support(self, error: Array, steps: int, within: Within) -> SparseSpan | None:
         """Factor the columns that the error involves, if they are few, as repeated ones are."""
         prober, tries, self._supports = self._prober, self._supports, 0
         if not tries:
@@ -64,7 +65,7 @@ class NullSearch:
         norms = reciprocal(prober.scale[:, 0])
         parts = abs(error[:, 0]) * norms
         columns = np.flatnonzero(parts > _CLEAR * parts.max())
-        if columns.size > parts.size / 4 or (N := self._within(columns, steps)) is None:
+        if columns.size > parts.size / 4 or (N := within(columns, steps)) is None:
             return None
         weights = noise(N.n, 1, error.dtype) * reciprocal(N.weighted(norms).column_norms)[:, None]
         if not prober.is_null(N.dot(weights), prober.A):

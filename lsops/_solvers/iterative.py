@@ -51,7 +51,7 @@ class IterativeSolver(KrylovSolver):
         given = problem.product_precision, problem.b.dtype, settings.rng(), self.limit
         self._prober = Prober(A, self._reduction, scale * ~self._empty, *given)
         may_search = problem.B is None and not (damp and problem.is_wide)
-        self._search = NullSearch(self._prober, self._within, settings.log) if may_search else None
+        self._search = NullSearch(self._prober, settings.log) if may_search else None
 
     def _solve(self, problem: Problem, rtol: float, x0: Array | None) -> Answer:
         self._reduce(problem, rtol)
@@ -176,7 +176,7 @@ class IterativeSolver(KrylovSolver):
         # While it runs, a little that is left may yet be recovered.
         prober, stuck = self._prober, RECOVERED * (100 if run.is_running[-1] else 1)
         while (missed := prober.sizes(error := prober.errors(run)).max()) > stuck:
-            if self._search is None or not self._search.extend(error, run):
+            if self._search is None or not self._search.extend(error, run, self._within):
                 break
         return bool(missed < RECOVERED)
 
