@@ -10,7 +10,7 @@ import numpy as np
 
 from ._compiled import threads
 from ._compiled.jit import Array, plain
-from ._compiled.progress import showing_progress
+from ._compiled.progress import new_bar, showing_progress
 from ._compiled.scratch import read_scratch, until_done
 from ._errors import ConvergenceWarning
 from ._lstsq.planned import PlannedSolver
@@ -306,7 +306,5 @@ def _merged(fits: list[tuple[list[int], LstsqResult]]) -> LstsqResult:
 
 @contextmanager
 def _progress_bar() -> Iterator[Callable[[int], Any]]:
-    from tqdm.auto import tqdm
-
-    with tqdm(desc="lstsq", unit=" iterations") as bar, showing_progress(True):
+    with new_bar(desc="lstsq", unit=" iterations") as bar, showing_progress(True):
         yield bar.update

@@ -9,6 +9,7 @@ from typing import Any
 
 from scipy.sparse.linalg import LinearOperator
 
+from ._compiled.lazy import imported
 from ._operators.convert import as_operator
 from ._operators.distributed import Distributed
 from ._operators.ranks import Ranks
@@ -39,7 +40,7 @@ def rows(A: Any, comm: Any = None) -> LinearOperator:
     """
     if comm is None:
         try:
-            from mpi4py import MPI
+            MPI = imported("mpi4py.MPI")
         except ImportError as error:
             raise ImportError("lsops.mpi needs mpi4py, which the 'mpi' extra installs") from error
         comm = MPI.COMM_WORLD

@@ -10,6 +10,7 @@ import numpy as np
 import scipy.sparse as sp
 
 from ._compare import Comparison
+from ._compiled.lazy import imported
 from ._operators import checks
 from ._regularize.regularize import Regularized
 
@@ -113,7 +114,7 @@ def _axes(ax: Any) -> Any:
     if ax is not None:
         return ax
     try:
-        from matplotlib import pyplot
+        pyplot = imported("matplotlib.pyplot")
     except ImportError as error:
         raise ImportError("lsops.plot needs matplotlib, which the 'plot' extra installs") from error
     return pyplot.subplots(layout="constrained")[1]

@@ -1,4 +1,6 @@
 import os
+import signal
+from contextlib import suppress
 from pathlib import Path
 
 import numpy as np
@@ -23,6 +25,13 @@ _lenient = {"deadline": None, "database": None, "suppress_health_check": list(He
 settings.register_profile("seeded", derandomize=True, max_examples=60, **_lenient)
 settings.register_profile("fuzz", derandomize=False, max_examples=500, **_lenient)
 settings.load_profile("seeded")
+
+
+@pytest.fixture(autouse=True, scope="session")
+def ctrl_c_raises():
+    """Install Python's handler, which a job that is started in the background lacks."""
+    with suppress(ValueError):  # in a thread other than the main one
+        signal.signal(signal.SIGINT, signal.default_int_handler)
 
 
 @pytest.fixture

@@ -1,7 +1,6 @@
 """A temporary limit on the threads of BLAS, which leaves the user's own settings as they were."""
 
 import itertools
-import threading
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 from functools import cache
@@ -10,6 +9,7 @@ from typing import Any, NamedTuple
 import threadpoolctl
 
 from . import threads
+from .lazy import uninterrupted
 
 
 class Dial(NamedTuple):
@@ -46,6 +46,7 @@ def _dial(library: Any) -> Dial:
 
 
 @cache
+@uninterrupted()  # Ctrl-C in its callback from C would be swallowed, and a library missed
 def _dials() -> tuple[list[Dial], list[Dial]]:
     """Return those that the whole process shares, and those that each thread has."""
     libraries = threadpoolctl.ThreadpoolController().select(user_api="blas").lib_controllers
@@ -57,12 +58,12 @@ class _SharedLimits:
     """Where BLAS has one count for the whole process, concurrent callers share the least."""
 
     def __init__(self) -> None:
-        self.lock = threading.Lock()
+        self.lock = threads.ProcessLock()
         self.wanted: dict[object, int] = {}
         self.lowered: dict[int, tuple[int, int]] = {}  # for a dial, the user's count and ours
 
     def change(self, caller: object, count: int | None) -> None:
-        with self.lock:
+        with self.lock():
             if count is None:
                 self.wanted.pop(caller, None)
             else:
@@ -78,7 +79,6 @@ class _SharedLimits:
                     dial.set(target)
 
     def forget(self) -> None:
-        self.lock = threading.Lock()
         if self.wanted:
             self.wanted.clear()
             self.change(None, None)

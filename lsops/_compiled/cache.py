@@ -8,6 +8,7 @@ import hashlib
 import os
 import pickle
 import sys
+import sysconfig
 import uuid
 from collections.abc import Iterator
 from contextlib import suppress
@@ -62,7 +63,8 @@ class KernelCache(caching.NullCache):
 
     def _file_name(self, signature: Any, codegen: Any) -> str:
         settings = numba.config.BOUNDSCHECK, int(numba.config.OPT), codegen.magic_tuple()
-        versions = sys.implementation.cache_tag, numba.__version__, llvmlite.__version__
+        python = sys.implementation.cache_tag, sysconfig.get_config_var("EXT_SUFFIX")  # its ABI
+        versions = python, numba.__version__, llvmlite.__version__
         arguments = [_layout(kind) for kind in sigutils.normalize_signature(signature)[0]]
         code = [*self._pipeline, *_ingredients(self._kernel, set())]
         facts = settings, versions, np.__version__, arguments, code

@@ -21,6 +21,8 @@ import numba.extending
 import numpy as np
 from numpy.typing import NDArray
 
+from .lazy import uninterrupted
+
 Array: TypeAlias = NDArray[Any]
 Kernel: TypeAlias = Callable[..., Any]
 
@@ -84,8 +86,15 @@ def _decorator(fastmath: set[str], *, entry: bool) -> Callable[[Kernel], Kernel]
     }
 
     def decorate(function: Kernel) -> Kernel:
-        compiled = _jit(function, entry, **options)
-        return compiled if numba.extending.is_jitted(compiled) else _refuse_to_interpret
+        compiled: Any = _jit(function, entry, **options)
+        if not numba.extending.is_jitted(compiled):
+            return _refuse_to_interpret
+        if entry:
+            # Numba calls the first for new types. It imports other packages' extensions, and then
+            # calls the second, which is public, to load the kernel or else to compile it.
+            name = "_compile_for_args" if hasattr(compiled, "_compile_for_args") else "compile"
+            setattr(compiled, name, uninterrupted()(getattr(compiled, name)))
+        return compiled
 
     return decorate
 

@@ -9,6 +9,8 @@ from pathlib import Path, PurePosixPath
 
 from numpy.linalg import LinAlgError
 
+from .lazy import imported
+
 _ROOT = Path("/")
 ITERATE_INSTEAD = "use an iterative solver, such as lsops.lsqr(A, b, M='ichol')"
 
@@ -39,7 +41,7 @@ def shared_limits() -> dict[str, int]:
 
 def _own_limits() -> list[int]:
     try:
-        import resource
+        resource = imported("resource")
     except ImportError:
         return [_physical()]
     limits = (resource.getrlimit(kind)[0] for kind in (resource.RLIMIT_AS, resource.RLIMIT_DATA))

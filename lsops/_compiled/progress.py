@@ -5,6 +5,8 @@ from contextlib import AbstractContextManager, contextmanager, nullcontext
 from contextvars import ContextVar
 from typing import Any
 
+from .lazy import imported, uninterrupted
+
 _is_wanted: ContextVar[bool] = ContextVar("progress", default=False)
 _open_bar: ContextVar[Any] = ContextVar("bar", default=None)
 _FORMAT = "{l_bar}{bar}| [{elapsed}<{remaining}]"
@@ -24,6 +26,12 @@ def _wanted() -> Iterator[None]:
         _is_wanted.reset(token)
 
 
+def new_bar(**options: Any) -> Any:
+    """Return a `tqdm` bar."""
+    with uninterrupted():  # the first one imports more
+        return imported("tqdm.auto").tqdm(**options)
+
+
 def bar(label: str) -> AbstractContextManager[Any]:
     """Give a `tqdm` bar if one is wanted, and else None. One that is open already starts anew."""
     return _shown(label) if _is_wanted.get() else nullcontext()
@@ -31,13 +39,11 @@ def bar(label: str) -> AbstractContextManager[Any]:
 
 @contextmanager
 def _shown(label: str) -> Iterator[Any]:
-    from tqdm.auto import tqdm
-
     if (shown := _open_bar.get()) is not None:
         shown.reset()
         yield shown
         return
-    with tqdm(desc=label, total=1000, leave=None, bar_format=_FORMAT) as shown:
+    with new_bar(desc=label, total=1000, leave=None, bar_format=_FORMAT) as shown:
         token = _open_bar.set(shown)
         try:
             yield shown

@@ -4,14 +4,13 @@ import errno
 import os
 import shutil
 import tempfile
-import threading
 import weakref
 from collections.abc import Iterable, Iterator
 from contextlib import AbstractContextManager, contextmanager, nullcontext, suppress
 from contextvars import ContextVar
 from typing import Any, NoReturn
 
-from . import memory
+from . import memory, threads
 from .jit import Array
 
 _FULL = {errno.ENOSPC, errno.EFBIG, getattr(errno, "EDQUOT", errno.ENOSPC)}
@@ -86,7 +85,7 @@ class File:
     """
 
     def __init__(self, directory: str) -> None:
-        self._directory, self._lock = directory, threading.Lock()
+        self._directory, self._lock = directory, threads.ProcessLock()
         self._users, self._is_closed, self._end = 0, False, 0
         self.owners: weakref.WeakSet[Scratch] = weakref.WeakSet()
         self._raw = tempfile.TemporaryFile(buffering=0, prefix="lsops", dir=directory)  # noqa: SIM115
@@ -96,14 +95,14 @@ class File:
 
     def close(self) -> None:
         self._is_closed = True
-        with self._lock:
+        with self._lock():
             if not self._users:
                 self._release()
 
     @contextmanager
     def _in_use(self) -> Iterator[int]:
         """Put off closing, lest a thread go on to use a descriptor that is now another file's."""
-        with self._lock:
+        with self._lock():
             if self._is_closed:
                 raise ValueError("the factor has been closed, and its scratch files are gone")
             self._users += 1
@@ -115,7 +114,7 @@ class File:
             message = f"scratch={self._directory!r} {what}: {error.strerror}"
             raise (ScratchFullError if is_full else OSError)(error.errno, message) from None
         finally:
-            with self._lock:
+            with self._lock():
                 self._users -= 1
             if self._is_closed:
                 self.close()
@@ -133,7 +132,7 @@ class File:
 
     def append(self, array: Array) -> int:
         """Write an array after all else, and return its position."""
-        with self._lock:
+        with self._lock():
             position, self._end = self._end, self._end + array.nbytes
         self.move([(position, array)], writes=True)
         return position
@@ -153,7 +152,7 @@ class File:
         data = data[: 2**30]  # some systems refuse more at once
         if hasattr(os, "preadv"):
             return (os.pwritev if writes else os.preadv)(descriptor, [data], position)
-        with self._lock:
+        with self._lock():
             self._raw.seek(position)
             return (self._raw.write(data) if writes else self._raw.readinto(data)) or 0
 

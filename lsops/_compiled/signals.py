@@ -16,15 +16,7 @@ from .jit import Array, kernel
 _sigaction = types.ExternalFunction("sigaction", types.intc(types.intc, types.uintp, types.uintp))
 _sched_yield = types.ExternalFunction("sched_yield", types.intc())
 _WORDS = 64  # more than a struct sigaction takes anywhere; its first is the handler
-_turn = threading.RLock()
-
-
-def _unlock() -> None:
-    global _turn
-    _turn = threading.RLock()
-
-
-threads.after_fork(_unlock)
+_turn = threads.ProcessLock()
 
 
 @contextmanager
@@ -41,7 +33,7 @@ def sigterm_kept() -> Iterator[None]:
     numbers = int(signal.SIGTERM), int(signal.SIGABRT)
     saved, seen = np.zeros((2, len(numbers), _WORDS), np.uintp)
     started, done = np.zeros((2, 1), np.bool_)
-    with _turn:
+    with _turn():
         for number, action in zip(numbers, saved, strict=True):
             _exchange(number, 0, action.ctypes.data)
         arguments = numbers[0], saved[0], seen[0], started, done

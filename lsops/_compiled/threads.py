@@ -10,9 +10,11 @@ from collections import deque
 from collections.abc import Callable, Iterator, Sequence
 from contextlib import AbstractContextManager, contextmanager, nullcontext
 from contextvars import ContextVar
-from queue import SimpleQueue
-from typing import Any
+from queue import Empty, SimpleQueue
+from typing import Any, TypeVar
 
+Item = TypeVar("Item")
+_POLL_SECONDS = 0.1  # on Windows, a wait without a timeout is deaf to Ctrl-C
 _requested: ContextVar[int | None] = ContextVar("workers", default=None)
 
 
@@ -27,8 +29,8 @@ def available() -> int:
     if (workers := _requested.get()) is not None:
         return workers
     # joblib and cluster schedulers set this to keep their processes from crowding each other.
-    limit = os.environ.get("OMP_NUM_THREADS", "")
-    return min(_cores(), int(limit)) if limit.isdigit() and int(limit) > 0 else _cores()
+    limit = os.environ.get("OMP_NUM_THREADS", "").split(",")[0].strip()  # the outermost level
+    return min(_cores(), int(limit)) if limit.isdecimal() and int(limit) > 0 else _cores()
 
 
 def using(workers: int | None) -> AbstractContextManager[None]:
@@ -49,6 +51,26 @@ def _limited(workers: int) -> Iterator[None]:
         yield
     finally:
         _requested.reset(token)
+
+
+class ProcessLock:
+    """Gives a reentrant lock for this process, so that a forked child never finds it taken."""
+
+    def __init__(self) -> None:
+        self._locks: dict[int, threading.RLock] = {}
+
+    def __call__(self) -> AbstractContextManager[Any]:
+        return self._locks.setdefault(os.getpid(), threading.RLock())
+
+
+def taken_from(waiting: deque[Item]) -> Iterator[Item]:
+    """Yield items that no other thread gets. Without the GIL, threads cannot share an iterator."""
+    while True:
+        try:
+            item = waiting.popleft()
+        except IndexError:
+            return
+        yield item
 
 
 class _Pool:
@@ -75,15 +97,12 @@ class _Pool:
 
 def _work_off(waiting: deque[Callable[[], Any]], outcomes: SimpleQueue[Any]) -> None:
     """Run tasks until none is waiting or one fails, and report on each."""
-    while True:
-        try:
-            task = waiting.popleft()
-        except IndexError:
-            return
+    for task in taken_from(waiting):
         try:
             task()
         except BaseException as error:
             outcomes.put(error)
+            del outcomes  # or an error that nobody takes would hold itself, through this frame
             return
         outcomes.put(None)
 
@@ -118,10 +137,25 @@ def run(tasks: Sequence[Callable[[], Any]], halt: Callable[[], Any] | None = Non
         if halt is None:  # so a helper that is slow to wake delays nothing
             _work_off(waiting, outcomes)
         for _ in tasks:
-            if (error := outcomes.get()) is not None:
-                raise error
+            _await_one(outcomes)
     except BaseException:
         waiting.clear()
         if halt is not None:
             halt()
+        del outcomes
         raise
+
+
+def _await_one(outcomes: SimpleQueue[BaseException | None]) -> None:
+    """Wait for a task to end, and raise its error."""
+    while True:
+        try:
+            error = outcomes.get(timeout=_POLL_SECONDS)
+        except Empty:
+            continue
+        if error is None:
+            return
+        try:
+            raise error
+        finally:
+            del error, outcomes  # its traceback holds this frame

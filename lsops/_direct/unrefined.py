@@ -6,6 +6,7 @@ rounding in one product. Where that bound is too weak, the error itself is measu
 """
 
 import math
+from collections import deque
 from collections.abc import Callable
 from typing import Any
 
@@ -120,13 +121,13 @@ class Unrefined:
             if not self._is_large:
                 self._idle.append(solver)
             return X, squares
-        pending = iter(list(zip(panels(B), panels(X), panels(squares), strict=True)))
+        pending = deque(zip(panels(B), panels(X), panels(squares), strict=True))
         count = min((self._core.nnz + T.data.size) * k // _WORK_PER_THREAD, k // 8)
 
         def work() -> None:
             solvers = {}
             with threads.using(1 if count > 1 else None):
-                for b, x, own in pending:
+                for b, x, own in threads.taken_from(pending):
                     if (width := b.itemsize // B.itemsize) not in solvers:
                         solvers[width] = self._solver(width, B.dtype, False)
                     solvers[width](b, x, own)

@@ -1,5 +1,6 @@
 """Tree parallelism: subtrees (*branches*) on threads, then the rest (*trunk*) on threaded BLAS."""
 
+from collections import deque
 from collections.abc import Callable
 from typing import Any, NamedTuple
 
@@ -112,13 +113,13 @@ def _execute(schedule: Schedule, make_worker: Callable[[Array], Worker]) -> None
     if not schedule.branches and schedule.trunk_flops < _FLOPS_UNTHREADED:
         make_worker(halted)(0, schedule.trunk)
         return
-    pending, count = iter(list(enumerate(schedule.branches))), threads.available()
+    pending, count = deque(enumerate(schedule.branches)), threads.available()
 
     # Some BLAS keep a count for each thread, so the limits are set where the work is done.
     def work_on_branches() -> None:
         worker = make_worker(halted)
         with blas.limited(1):
-            for number, branch in pending:
+            for number, branch in threads.taken_from(pending):
                 if not halted[0]:
                     worker(number, branch)
 

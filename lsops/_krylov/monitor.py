@@ -7,6 +7,7 @@ from typing import Any
 import numpy as np
 
 from .._compiled.jit import Array
+from .._compiled.progress import new_bar
 from .._compiled.vectors import column_norms
 from .results import State
 from .scaling import Norms
@@ -61,9 +62,7 @@ class Monitor:
         self._records: list[list[Any]] = []
         self._bar, self._is_shared = None, is_shared
         if watch.progress:
-            from tqdm.auto import tqdm
-
-            self._bar = tqdm(desc=name, unit=" iterations")
+            self._bar = new_bar(desc=name, unit=" iterations")
         if watch.show:
             self._print_heading()
 

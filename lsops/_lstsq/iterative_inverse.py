@@ -1,6 +1,5 @@
 """``A⁺`` by iteration. The adjoint solves ``[A; damp·I]ᴴy = g`` for the least y."""
 
-import threading
 import warnings
 from dataclasses import replace
 from typing import Any
@@ -46,7 +45,7 @@ class IterativeInverse(Operator):
         super().__init__(problem.dtype, problem.A.shape[::-1])
         self._arguments = problem, plan, rtol, min_norm, workers
         self._problem, self._rtol, self._workers = problem, rtol, workers
-        self._labels, self._lock = problem.A._labels.transposed(), threading.RLock()
+        self._labels, self._lock = problem.A._labels.transposed(), threads.ProcessLock()
         self._solver = PlannedSolver(problem.prewhitened(), Settings(min_norm), plan)
         self._solver.wants_factor = True
         self._adjoint_solver: PlannedSolver | None = None
@@ -104,13 +103,13 @@ class IterativeInverse(Operator):
 
     def _solved(self, B: Array, x0: Array | None) -> Array:
         """Solve for a weighted block."""
-        with self._lock:
+        with self._lock():
             self._last = answer = self._checked(self._solver, B, x0)
         return answer.x.astype(B.dtype, copy=False)
 
     def _least(self, G: Array) -> Array:
         """Return ``[SA; damp·I]⁺ᴴG``."""
-        with self._lock:
+        with self._lock():
             if self._adjoint_solver is None:
                 self._adjoint_solver = self._for_adjoint()
             return self._checked(self._adjoint_solver, G, None).x

@@ -3,7 +3,6 @@
 import mmap
 import os
 import struct
-import threading
 import weakref
 import zipfile
 import zlib
@@ -28,16 +27,13 @@ class _KeptMaps:
 
     def __init__(self) -> None:
         self._sizes: weakref.WeakKeyDictionary[Operator, int] = weakref.WeakKeyDictionary()
-        self.unlock()
-
-    def unlock(self) -> None:
-        self._lock = threading.Lock()
+        self._lock = threads.ProcessLock()
 
     def admit(self, block: Operator, size: int) -> bool:
         """Count one more for as long as it lives, if there is room."""
         descriptors = os.sysconf("SC_OPEN_MAX") if hasattr(os, "sysconf") else -1
         most = _MOST_MAPS if descriptors < 0 else min(_MOST_MAPS, descriptors // 4)
-        with self._lock:
+        with self._lock():
             sizes = self._sizes
             if len(sizes) >= most or size + sum(sizes.values()) > memory.capacity() / 8:
                 return False
@@ -46,7 +42,6 @@ class _KeptMaps:
 
 
 _kept = _KeptMaps()
-threads.after_fork(_kept.unlock)
 
 
 class Source:

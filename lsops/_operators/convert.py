@@ -8,6 +8,7 @@ import scipy.sparse as sp
 from scipy.sparse.linalg import LinearOperator
 
 from .._compiled.jit import Array
+from .._compiled.lazy import imported
 from .._sparse.rows import Rows
 from . import checks
 from .base import Operator
@@ -80,9 +81,8 @@ def wrapped(matrix: Any, name: str, labels: Labels) -> Operator:
     if isinstance(matrix, Operator):
         return matrix
     if is_matrix_free(matrix):
-        from .recognition import recognized  # which builds on all the rest
-
-        A = recognized(matrix, name)
+        recognition = imported(f"{__package__}.recognition")  # which builds on all the rest
+        A = recognition.recognized(matrix, name)
     else:
         A = (SparseMatrix if sp.issparse(matrix) else DenseMatrix)(matrix, name)
     A._labels = labels

@@ -1,10 +1,12 @@
 """The regularization path on a grid of damp, extended until a rule can choose from it."""
 
 import math
+from typing import Any
 
 import numpy as np
 
 from .._compiled.jit import Array
+from .._compiled.lazy import imported
 from .._krylov.projection import Bidiagonal
 from .._krylov.shifts import DampedIterates, damped_solutions
 from .._operators.base import Operator
@@ -138,15 +140,14 @@ class Search:
                 )
 
     def _root(self, bracket: Array, noise: float) -> float:
-        from scipy.optimize import brentq  # slow to import, and wanted only here
+        brentq = imported("scipy.optimize").brentq
 
-        def excess(log_damp: float) -> float:
-            return (
-                self._project(np.exp([log_damp]))[1][0, 0] / self.process.problem.b_scale[0] - noise
-            )
+        def excess(log_damp: float, search: Any) -> float:  # SciPy's wrapper keeps it in a cycle
+            misfit = search._project(np.exp([log_damp]))[1][0, 0]
+            return misfit / search.process.problem.b_scale[0] - noise
 
         high, low = np.log(bracket)
-        return math.exp(brentq(excess, low - 1e-9, high + 1e-9))
+        return math.exp(brentq(excess, low - 1e-9, high + 1e-9, (self,)))
 
     def _among(
         self, damps: Array, rule: str | None, noise: float, failure: str

@@ -8,6 +8,7 @@ import numpy as np
 
 from .._compiled import threads
 from .._compiled.jit import Array
+from .._compiled.lazy import imported
 from .._errors import NumericalError
 from .._lstsq.planned import PlannedSolver
 from .._operators import checks
@@ -48,8 +49,7 @@ class Variances:
 
     def interval(self, confidence: float = 0.95) -> tuple[Array, Array]:
         """Return bounds that hold each true variance with this probability."""
-        from scipy.special import chdtri
-
+        chdtri = imported("scipy.special").chdtri
         tail = (1 - checks.fraction(confidence, "confidence")) / 2
         if self.exact:
             return self.values.copy(), self.values.copy()

@@ -3,6 +3,7 @@
 import numpy as np
 
 from .._compiled.jit import Array
+from .._compiled.lazy import imported
 from .._compiled.signals import sigterm_kept
 from .graph import Graph
 
@@ -10,7 +11,7 @@ from .graph import Graph
 def nested_dissection(graph: Graph) -> Array:
     """Return the order that METIS finds."""
     try:
-        import pymetis
+        pymetis = imported("pymetis")
     except ImportError:
         raise ImportError(
             "ordering='metis' needs pymetis, which the 'metis' extra installs"

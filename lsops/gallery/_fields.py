@@ -6,6 +6,7 @@ from typing import Any
 import numpy as np
 import scipy.sparse as sp
 
+from .._compiled.lazy import imported
 from .._operators import checks
 from ._observe import Problem, from_rows, observed, scaled_size
 
@@ -50,8 +51,7 @@ def smoother(scale: float = 1.0, *, rng: Any = None) -> Problem:
 
 def spline(scale: float = 1.0, *, rng: Any = None) -> Problem:
     """Return the fit of a cubic spline on 2,000 knots to two million unsorted samples."""
-    from scipy.interpolate import BSpline
-
+    BSpline = imported("scipy.interpolate").BSpline
     knots, rng = np.pad(np.linspace(0, 1, 2000), 3, "edge"), checks.generator(rng)
     return observed(
         BSpline.design_matrix(rng.random(scaled_size(2_000_000, scale, 1)), knots, 3), rng
@@ -80,8 +80,7 @@ def volume(scale: float = 1.0, *, rng: Any = None) -> Problem:
 
 def mesh(scale: float = 1.0, *, rng: Any = None) -> Problem:
     """Return the Laplacian editing of 100,000 triangulated points, one in a hundred pinned."""
-    from scipy.spatial import Delaunay
-
+    Delaunay = imported("scipy.spatial").Delaunay
     n, rng = max(scaled_size(100_000, scale, 1), 4), checks.generator(rng)
     starts, neighbours = Delaunay(rng.random((n, 2))).vertex_neighbor_vertices
     degrees, identity = np.diff(starts), sp.eye_array(n, format="csr")
@@ -91,8 +90,7 @@ def mesh(scale: float = 1.0, *, rng: Any = None) -> Problem:
 
 def unwrapping(scale: float = 1.0, *, rng: Any = None) -> Problem:
     """Return phase unwrapping on 1000×1000 pixels, with patches trusted up to 1000 times less."""
-    from scipy.ndimage import gaussian_filter
-
+    gaussian_filter = imported("scipy.ndimage").gaussian_filter
     shape, rng = (scaled_size(1000, scale, 2),) * 2, checks.generator(rng)
     quality = gaussian_filter(rng.standard_normal(shape), 4).ravel()
     trust = 0.1 ** (-2 * quality / quality.std()).clip(0, 3)

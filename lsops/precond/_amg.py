@@ -13,6 +13,7 @@ from scipy.sparse import csgraph
 from .._compiled import blas
 from .._compiled.jit import Array, kernel, plain
 from .._compiled.lanes import bind, load, store
+from .._compiled.lazy import imported
 from .._compiled.vectors import reciprocal, scale_rows
 from .._operators import checks
 from .._operators.gram import scaled_gram
@@ -88,8 +89,7 @@ def _prolongator(G: Any, candidates: Array, *, is_finest: bool) -> tuple[Any, Ar
 
     PyAMG's own driver draws from NumPy's global generator, so its results would not repeat.
     """
-    from pyamg.aggregation import fit_candidates, standard_aggregation
-
+    pyamg = imported("pyamg.aggregation")
     k = 1 if is_finest else candidates.shape[1]  # a coarse node has an unknown for each candidate
     nodes = G if k == 1 else G.tobsr((k, k))
     pattern = (
@@ -97,8 +97,8 @@ def _prolongator(G: Any, candidates: Array, *, is_finest: bool) -> tuple[Any, Ar
         nodes.indices.astype(np.int32),
         nodes.indptr.astype(np.int32),
     )
-    aggregates = standard_aggregation(sp.csr_array(pattern, (G.shape[0] // k,) * 2))[0]
-    tentative, coarse = fit_candidates(aggregates, candidates)
+    aggregates = pyamg.standard_aggregation(sp.csr_array(pattern, (G.shape[0] // k,) * 2))[0]
+    tentative, coarse = pyamg.fit_candidates(aggregates, candidates)
     tentative = sp.csr_array(tentative)
     damping = _JACOBI * reciprocal(Rows.of(G).magnitudes().dot(np.ones((G.shape[0], 1)))[:, 0])
     return tentative - Rows.of(G @ tentative).weighted(damping).to_scipy(), coarse

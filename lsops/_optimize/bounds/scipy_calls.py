@@ -8,6 +8,7 @@ from typing import Any
 import numpy as np
 
 from ..._compiled.jit import Array
+from ..._compiled.lazy import imported
 from ..._compiled.vectors import norm
 from ..._errors import ConvergenceWarning
 from ..._lstsq.planned import PlannedSolver
@@ -130,8 +131,7 @@ def lsq_linear(
     >>> result.x, result.active_mask, result.cost
     (array([1. , 0.5]), array([1, 0]), 0.5)
     """
-    from scipy.optimize import OptimizeResult
-
+    OptimizeResult = imported("scipy.optimize").OptimizeResult
     _check_options(method, lsq_solver, lsmr_tol, max_iter, verbose, lsmr_maxiter)
     if np.ndim(b) > 1:
         raise ValueError(f"`b` must have at most 1 dimension, got shape {np.shape(b)}")

@@ -8,6 +8,8 @@ from typing import Any
 import numpy as np
 
 from ..._compiled.jit import Array
+from ..._compiled.lazy import imported
+from ..._compiled.progress import new_bar
 from ..._compiled.vectors import norm
 from ..._operators.columns import columns_of
 from ..._problem.problem import read_problem
@@ -36,17 +38,14 @@ def run(
     progress: bool,
 ) -> int:
     """Iterate to the end, telling whoever listens, and return the number of steps."""
-    from scipy.optimize import OptimizeResult
-
+    OptimizeResult = imported("scipy.optimize").OptimizeResult
     nit, last = 0, search.point
     if verbose == 2:
         _print_row(*_TITLES)
         _print_row(0, residuals.count, last.cost, "", "", _optimality(search))
     with ExitStack() as stack:
         if progress:
-            from tqdm.auto import tqdm
-
-            bar = stack.enter_context(tqdm(desc="least_squares", unit=" steps"))
+            bar = stack.enter_context(new_bar(desc="least_squares", unit=" steps"))
         for nit, _ in enumerate(search, 1):
             point, nfev = search.point, residuals.count
             if verbose == 2:
@@ -76,8 +75,7 @@ def _optimality(search: TrustRegion) -> float:
 
 def result_of(search: TrustRegion, nfev: int, nit: int, box: tuple[Array, Array]) -> Any:
     """Return SciPy's result."""
-    from scipy.optimize import OptimizeResult
-
+    OptimizeResult = imported("scipy.optimize").OptimizeResult
     point, status = search.point, search.status
     assert status is not None
     gradient = search.gradient
