@@ -1,18 +1,23 @@
 """A regression whose intercept is neither penalised nor counted in the least norm."""
 
 import math
+from functools import partial
 from typing import Any
 
 import numpy as np
 import scipy.sparse as sp
 
 from ._compiled.jit import Array
+from ._compiled.vectors import EPS
 from ._front_door import lstsq
 from ._plan.constants import Steps
 from ._plan.planner import can_afford_factor
+from ._problem.precision import SINGLE, column_rounding, precision_of
 from ._problem.problem import read_problem
+from ._sparse.rows import Rows
 
 _SAMPLE = 256  # rows, in which to look for columns that are nearly constant
+_STRICT = 1e-10  # the tolerance of the solve that says whether X can make the intercept
 
 
 def fit_linear_model(
@@ -43,20 +48,29 @@ def _without_offsets(X: Any, weights: Array | None) -> tuple[Any, Array]:
     """Shift the columns, such as dates, that are nearly parallel to the intercept's.
 
     Centring them all would fill X. Any shift leaves the model the same, so a sample may choose,
-    and one of the column's own values makes a constant column exactly zero.
+    and one of the column's own values makes a constant column exactly zero. Only constant ones
+    are shifted if they were rounded to single precision, as that rounding would grow into rank.
     """
     rows = np.arange(X.shape[0]) if weights is None else np.flatnonzero(weights)
     rows = rows[np.linspace(0, rows.size - 1, min(rows.size, _SAMPLE)).astype(np.intp)]
     offsets = sp.csr_array(X[rows[:1]]).toarray()[0]
     filled = np.flatnonzero(offsets)
     sample = sp.csr_array(X[rows][:, filled]).toarray()
-    offsets[filled] *= (abs(sample - sample[0]) <= abs(sample[0]) / 8).all(axis=0)
+    reach = abs(sample[0]) / 8 * (_rounding(sample) == EPS)
+    offsets[filled] *= (abs(sample - sample[0]) <= reach).all(axis=0)
     if not offsets.any():
         return X, offsets
     if not sp.issparse(X):
         return X - offsets, offsets
     counted = np.ones(X.shape[0], bool) if weights is None else weights > 0
     return X - sp.csr_array(counted[:, None]) @ sp.csr_array(offsets[None]), offsets
+
+
+def _rounding(X: Any) -> Array:
+    """Return the relative error that each column may have."""
+    if precision_of(X) == EPS:
+        return np.full(X.shape[1], EPS)
+    return column_rounding(Rows.of(sp.csr_array(X)), SINGLE)
 
 
 def _free(X: Any, Y: Array, weights: Array | None, damp: float, rtol: float) -> tuple[Array, Array]:
@@ -66,13 +80,22 @@ def _free(X: Any, Y: Array, weights: Array | None, damp: float, rtol: float) -> 
     coefficients depends on c, and that is what is minimised.
     """
     m = len(Y)
-    result = lstsq(X, np.column_stack([Y, np.ones(m)]), weights=weights, damp=damp, rtol=rtol)
+    solve = partial(lstsq, X, np.column_stack([Y, np.ones(m)]), weights=weights, damp=damp)
+
+    def size(vector: Array) -> float:
+        return math.sqrt(np.average(vector**2, weights=weights))
+
+    # The error in the fit of the ones counts beside what is left of them, which may be little.
+    result = solve(rtol=rtol)
+    unfitted = size(result.residual[:, -1])
+    if rtol > _STRICT and result.fit_error > max(min(rtol, 0.1) * unfitted / 2, _STRICT):
+        result = solve(rtol=_STRICT, x0=result.x)
     fits, u, left = result.x[:, :-1], result.x[:, -1], result.residual[:, -1]
-    weighted, total = (left, m) if weights is None else (weights * left, weights.sum())
-    rounding = max(10 * rtol, 8 * float(np.finfo(X.dtype).eps))
-    if weighted @ left <= rounding**2 * total:
+    rounding = size(abs(X) @ (_rounding(X) * abs(u))) if precision_of(X) > EPS else 0.0
+    if size(left) <= max(10 * _STRICT, 4 * rounding):
         intercept = u @ fits / (u @ u)
     else:
+        weighted = left if weights is None else weights * left
         slopes = weighted @ result.residual[:, :-1] + (damp * u) @ (damp * fits)
         intercept = slopes / (weighted @ left + (damp * u) @ (damp * u))
     return fits - np.outer(u, intercept), intercept

@@ -89,7 +89,13 @@ class LeastSquares(MultiOutputMixin, RegressorMixin, BaseEstimator):
         tol = checks.fraction(self.tol, "tol")
         _require_same_order(X, y=y, sample_weight=sample_weight)
         validate_data(self, X, y, skip_check_array=True)
+        has_singles = is_from(X, "pandas", "DataFrame") and any(
+            getattr(dtype, "type", None) is np.float32 for dtype in X.dtypes
+        )
         X, y = check_X_y(_bare(X), y, multi_output=True, y_numeric=True, estimator=self, **_FORMS)
+        dtype = X.dtype
+        if has_singles:  # beside integers they have become doubles, whose rounding would be rank
+            X = _as_single(X)
         Y = checks.columns(y, "y", X.shape[0], "rows of X").astype(float)
         weights, alphas = _read_weights(sample_weight, len(Y)), self._alphas(Y.shape[1])
         coef, intercept = np.empty((Y.shape[1], X.shape[1])), np.empty(Y.shape[1])
@@ -106,7 +112,7 @@ class LeastSquares(MultiOutputMixin, RegressorMixin, BaseEstimator):
                     rtol=tol,
                 )
         which = 0 if y.ndim == 1 else slice(None)
-        self.coef_, self.intercept_ = coef.astype(X.dtype)[which], intercept.astype(X.dtype)[which]
+        self.coef_, self.intercept_ = coef.astype(dtype)[which], intercept.astype(dtype)[which]
         return self
 
     def predict(self, X: Any) -> Array:
@@ -136,6 +142,13 @@ def _bare(X: Any) -> Any:
     is_frame = is_from(X, "pandas", "DataFrame")
     is_sparse = is_frame and any(is_from(dtype, "pandas", "SparseDtype") for dtype in set(X.dtypes))
     return unwrapped(X, "X") if is_sparse else X
+
+
+def _as_single(X: Any) -> Any:
+    """Return X in single precision, unless that would change it."""
+    with np.errstate(over="ignore"):
+        single = X.astype(np.float32)
+    return X if (single != X).sum() else single
 
 
 def _require_same_order(X: Any, **others: Any) -> None:

@@ -1,6 +1,7 @@
 import subprocess
 import sys
 import tracemalloc
+from functools import partial
 
 import numpy as np
 import pandas as pd
@@ -13,6 +14,7 @@ from sklearn.pipeline import make_pipeline
 from sklearn.preprocessing import OneHotEncoder
 from sklearn.utils.estimator_checks import check_estimator
 
+import lsops
 from lsops.sklearn import LeastSquares
 
 
@@ -158,3 +160,31 @@ def test_wide_ridge_that_is_too_large_to_factor(alpha, is_weighted, rng, monkeyp
     weights = rng.integers(4, size=60) * 1e-3 if is_weighted else None
     truth = Ridge(alpha, solver="svd").fit(X, y, weights)
     assert_same_model(LeastSquares(alpha).fit(sp.csc_array(X), y, weights), truth)
+
+
+@pytest.mark.parametrize("tol", [0.3, 1e-2, 1e-4])
+@pytest.mark.parametrize("digits", [2, 4, 6, 16])
+@pytest.mark.parametrize("iterates", [False, True])
+def test_a_loose_tolerance_decides_no_structure(tol, digits, iterates, rng, monkeypatch):
+    if iterates:
+        monkeypatch.setattr("lsops._linear_model.lstsq", partial(lsops.lstsq, method="lsqr"))
+    shares = rng.dirichlet(np.full(30, 2.0), 200).round(digits)
+    X = np.c_[shares, rng.normal(50, 4, 200)]
+    y = X[:, -1] + 10 ** min(digits, 6) * shares.sum(axis=1) + rng.normal(size=200)
+    exact = LinearRegression(tol=1e-12).fit(X, y).predict(X)
+    misses = LeastSquares(tol=tol).fit(X, y).predict(X) - exact
+    assert np.linalg.norm(misses) <= tol * np.linalg.norm(y - y.mean())
+
+
+@pytest.mark.parametrize("form", ["array", "sparse", "frame"])
+@pytest.mark.parametrize("concentration", [1, 3000])
+def test_single_rounding_is_not_rank(form, concentration, rng):
+    """Shares that hardly vary, and one temperature on two scales, are near the intercept."""
+    celsius, counts = rng.normal(20, 0.5, 200), rng.integers(9, size=200)
+    X = np.c_[rng.dirichlet(np.full(4, concentration), 200), celsius, celsius + 273.15, counts]
+    y = 100 * X[:, 0] + celsius + rng.normal(size=200)
+    single = X.astype(np.float32)
+    forms = {"array": single, "sparse": sp.csr_array(single), "frame": pd.DataFrame(single)}
+    forms["frame"][6] = counts
+    exact = LinearRegression(tol=1e-10).fit(X, y)
+    assert error(LeastSquares().fit(forms[form], y).coef_, exact.coef_) < 1e-3
