@@ -12,6 +12,7 @@ from ._compiled import threads
 from ._compiled.jit import Array, plain
 from ._compiled.progress import new_bar, showing_progress
 from ._compiled.scratch import read_scratch, until_done
+from ._direct.undetermined import warn_of
 from ._errors import ConvergenceWarning
 from ._lstsq.planned import PlannedSolver
 from ._lstsq.verify import verify
@@ -59,6 +60,9 @@ class LstsqResult:
         upper bound, else 0.
     plan : Plan
         The route that gave x, as a value that ``method=`` takes.
+    undetermined : ndarray of bool, or None
+        Shaped like `se`, and None without it. It marks the unknowns that the data do not
+        determine, whose values and standard errors describe only the solution of least norm.
     """
 
     x: Array
@@ -74,6 +78,7 @@ class LstsqResult:
     steps: tuple[str, ...]
     active: Array = field(default_factory=lambda: np.empty(0, np.int8), kw_only=True)
     plan: Plan | None = field(default=None, kw_only=True)
+    undetermined: Array | None = field(default=None, kw_only=True)
 
     def __repr__(self) -> str:
         rank = "" if self.rank is None else f", rank {self.rank}"
@@ -176,6 +181,8 @@ def lstsq(
     -----
     ConvergenceWarning
         If the result has ``converged=False``.
+    RuntimeWarning
+        With `se`, if the data do not determine some unknowns. The message names them.
 
     References
     ----------
@@ -230,6 +237,8 @@ def lstsq(
     if disk is not None and disk.largest:
         note = f"a factor of {disk.largest / 2**20:,.1f} MiB was kept on disk"
         result = replace(result, steps=(*result.steps, note))
+    if result.undetermined is not None:
+        warn_of(result.undetermined, problem.axes.columns, "standard errors")
     if not result.converged:
         failure = result.message.removeprefix("not converged: ")
         warnings.warn(f"lstsq did not converge: {failure}", ConvergenceWarning, stacklevel=2)
@@ -257,11 +266,12 @@ def _fit(
     residual, backward_error = verify(
         problem, answer, rtol or default_rtol(problem), region, settings.rcond
     )
-    errors, active = None, np.zeros((n, k), np.int8) if region is None else region.active(answer.x)
+    errors = marks = None
+    active = np.zeros((n, k), np.int8) if region is None else region.active(answer.x)
     if se and region is None:
-        errors = standard_errors(problem, settings, answer.x, residual, answer.inverse, answer.rank)
+        errors, marks = standard_errors(problem, settings, answer.x, residual, answer.inverse)
     elif se and region is not None:
-        errors = bounded_errors(problem, region, settings, bounded, residual)
+        errors, marks = bounded_errors(problem, region, settings, bounded, residual)
     return LstsqResult(
         x=problem.shaped(answer.x),
         residual=problem.reported_residual(residual, answer.x),
@@ -276,6 +286,7 @@ def _fit(
         steps=tuple(settings.log),
         active=problem.shaped(active, np.int8),
         plan=portable(answer.plan),
+        undetermined=None if marks is None else problem.shaped(marks, bool),
     )
 
 
@@ -297,6 +308,7 @@ def _merged(fits: list[tuple[list[int], LstsqResult]]) -> LstsqResult:
         residual=block("residual"),
         active=block("active"),
         se=None if worst.se is None else block("se"),
+        undetermined=None if worst.se is None else block("undetermined"),
         backward_error=max(result.backward_error for result in results),
         rank=min(ranks) if len(ranks) == len(results) else None,
         itn=sum(result.itn for result in results),

@@ -1,8 +1,10 @@
 """Random problems, and their answers from dense LAPACK."""
 
+from contextlib import nullcontext
 from fractions import Fraction
 
 import numpy as np
+import pytest
 import scipy.linalg
 import scipy.sparse as sp
 from scipy.sparse.linalg import LinearOperator
@@ -60,6 +62,11 @@ def matrix_free(A):
 def error(x, truth):
     assert np.shape(x) == np.shape(truth)
     return np.linalg.norm(x - truth) / (np.linalg.norm(truth) or 1)
+
+
+def undetermined_if(is_expected=True):
+    """Expect the warning that comes with the errors of a singular problem."""
+    return pytest.warns(RuntimeWarning, match="do not determine") if is_expected else nullcontext()
 
 
 def exact_solution(A, b):

@@ -13,12 +13,13 @@ from typing import Any
 import numpy as np
 
 from .. import ConvergenceWarning, __version__, compare, gallery, lstsq, plot
+from .._direct.undetermined import UNDETERMINED, caution
 from .._plan.plan import METHOD_NAMES
 from ..precond._base import BUILDERS
 from . import output, report
 from .files import KINDS
 from .inputs import read_bound, read_design
-from .text import note
+from .text import note, printable
 from .warmup import warm_up
 
 _EXAMPLES = [name for name in gallery.__all__ if name.islower()]
@@ -125,16 +126,20 @@ def _solve(arguments: argparse.Namespace) -> int:
         options["missing"] = "drop"
     start = time.perf_counter()
     with warnings.catch_warnings(action="ignore", category=ConvergenceWarning):
+        warnings.filterwarnings("ignore", UNDETERMINED.format(".*"))  # told below, by name
         result = lstsq(design.A, design.b, **options)
     seconds = time.perf_counter() - start
     if result.converged and arguments.output:
-        output.write(arguments.output, result.x, result.se, design.names)
+        output.write(arguments.output, result.x, result.se, design.names, result.undetermined)
     print((report.as_json if arguments.json else report.as_text)(design, result, seconds))
     if not result.converged:
         print("lsops: the solve did not converge, so nothing was written", file=sys.stderr)
         return 1
-    n = len(result.x)
-    if design.names and "bounds" not in options and result.rank is not None and result.rank < n:
+    n, marked = len(result.x), output.marked(result.undetermined)
+    if marked.size:
+        names = design.names or [f"x[{j + 1}]" for j in range(n)]
+        note(printable(caution(marked, names, "standard errors")))
+    elif design.names and "bounds" not in options and result.rank is not None and result.rank < n:
         note(
             f"the rank is {result.rank} for {n} coefficients, so the data do not determine them "
             "all; these are the ones of least norm"

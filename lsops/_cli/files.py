@@ -137,7 +137,12 @@ def _read_archive(raw: bytes, name: str) -> Contents:
         b = archive["b"] if "b" in archive and len(archive) > 1 else None
         if name in archive or len(archive) == 1:
             return Contents(archive[name if name in archive else archive.files[0]], b)
-        if "x" in archive and set(archive) <= {"x", "se", "names"}:  # our own output
+        if "x" in archive and set(archive) <= {
+            "x",
+            "se",
+            "undetermined",
+            "names",
+        }:  # our own output
             return Contents(archive["x"])
         if "format" in archive:
             return Contents(sp.load_npz(io.BytesIO(raw)), b)

@@ -31,25 +31,38 @@ def check_writable(path: Path) -> None:
 
 
 def write(
-    path: Path, x: Array, se: Array | None = None, names: Sequence[str] | None = None
+    path: Path,
+    x: Array,
+    se: Array | None = None,
+    names: Sequence[str] | None = None,
+    undetermined: Array | None = None,
 ) -> None:
-    """Write x, with any standard errors as further columns, and any names that the format holds."""
+    """Write x, any standard errors as further columns, and the names and marks that fit."""
+    rows = marked(undetermined)
+    remark = f"undetermined rows: {' '.join(map(str, rows + 1))}" if rows.size else ""
     content, name = io.BytesIO(), path.name.lower().removesuffix(".gz")
     block = x if se is None else np.column_stack([x, se])
     if name.endswith(".npy"):
         np.save(content, block)
     elif name.endswith(".npz"):
-        arrays: dict[str, Any] = {"x": x, "se": se, "names": names}
+        arrays: dict[str, Any] = {"x": x, "se": se, "names": names, "undetermined": undetermined}
         np.savez(content, **{key: value for key, value in arrays.items() if value is not None})
     elif name.endswith(".mtx"):
-        scipy.io.mmwrite(content, np.column_stack([block]), symmetry="general")
+        scipy.io.mmwrite(content, np.column_stack([block]), remark, symmetry="general")
     elif names is None:
-        np.savetxt(content, block, "%.17g")
+        np.savetxt(content, block, "%.17g", footer=remark)
     else:
         separator = "," if name.endswith(".csv") else "\t"
-        content.write(_named_rows(names, headings(x, se), np.column_stack([block]), separator))
+        content.write(
+            _named_rows(names, headings(x, se), np.column_stack([block]), rows, separator)
+        )
     raw = content.getvalue()
     replace(path, gzip.compress(raw) if path.suffix.lower() == ".gz" else raw)
+
+
+def marked(undetermined: Array | None) -> Array:
+    """Return the rows of x that the data do not determine, for some column of b."""
+    return np.empty(0, np.intp) if undetermined is None else np.unique(undetermined.nonzero()[0])
 
 
 def headings(x: Array, se: Array | None) -> list[str]:
@@ -58,11 +71,18 @@ def headings(x: Array, se: Array | None) -> list[str]:
     return [title + end for title in ["coefficient", "se"][: 1 + (se is not None)] for end in ends]
 
 
-def _named_rows(names: Sequence[str], titles: list[str], block: Array, separator: str) -> bytes:
+def _named_rows(
+    names: Sequence[str], titles: list[str], block: Array, marks: Array, separator: str
+) -> bytes:
     text = io.StringIO()
     writer = csv.writer(text, delimiter=separator, lineterminator="\n")
+    rows = block.tolist()
+    if marks.size:
+        titles = [*titles, "undetermined"]
+        for row, mark in zip(rows, np.isin(np.arange(len(rows)), marks), strict=True):
+            row.append(int(mark))
     writer.writerow(["name", *titles])
-    for name, row in zip(names, block.tolist(), strict=True):
+    for name, row in zip(names, rows, strict=True):
         writer.writerow(["'" + name if _NOT_TEXT.match(name) else name, *row])
     # Without the mark, Excel would read the names in the local code page.
     return text.getvalue().encode("utf-8" if text.getvalue().isascii() else "utf-8-sig")

@@ -9,7 +9,7 @@ import numpy as np
 from .._compiled.jit import Array
 from .._compiled.vectors import norm
 from .._front_door import LstsqResult
-from .output import headings
+from .output import headings, marked
 from .regression import Design
 from .text import printable
 
@@ -49,6 +49,9 @@ def _coefficients(design: Design, result: LstsqResult) -> list[str]:
     lines = [
         "  ".join([name.ljust(first), *map(str.rjust, cells, widths)]) for name, *cells in rows
     ]
+    for j in marked(result.undetermined):
+        if j < shown:
+            lines[1 + j] += "  undetermined"
     if shown < len(block):
         lines.append(f"and {len(block) - shown:,} more, which -o and --json give")
     return lines
@@ -56,6 +59,7 @@ def _coefficients(design: Design, result: LstsqResult) -> list[str]:
 
 def as_json(design: Design, result: LstsqResult, seconds: float) -> str:
     """Give the same as one object. It has no x unless the solve converged."""
+    marks = result.undetermined
     report = {
         "shape": [int(size) for size in design.A.shape],
         "entries": int(design.A.size),
@@ -72,6 +76,7 @@ def as_json(design: Design, result: LstsqResult, seconds: float) -> str:
         "baselines": design.baselines,
         "x": _listed(result.x) if result.converged else None,
         "se": _listed(result.se) if result.converged and result.se is not None else None,
+        "undetermined": _listed(marks) if result.converged and marks is not None else None,
     }
     return json.dumps(report, allow_nan=False)
 

@@ -26,6 +26,7 @@ from .cores.woodbury import WoodburyUpdate
 from .dependence import has_lost_rank
 from .methods import make_core
 from .refined_solves import RefinedSolves
+from .undetermined import NullBasis
 from .unrefined import Unrefined
 
 
@@ -80,11 +81,54 @@ class Factorization:
 
     def deviations(self) -> Array:
         """Return the roots of the variances, which stay in range where those may not."""
-        if self.is_wide and not self.problem.damp:
+        if self._inverts_adjoint:
             squares = uncertainty.wide_variances(self.solves)
         else:
-            squares = uncertainty.variances(self.accurate)
-        return np.sqrt(np.maximum(squares, 0)) * self.problem.unit
+            squares = uncertainty.variances(*self._for_variances)
+        return np.sqrt(squares) * self.problem.unit
+
+    def covariance(self, chosen: Array) -> Array:
+        """Return the block of `normal` on these unknowns."""
+        unit = self.problem.unit
+        if self._inverts_adjoint:
+            return uncertainty.wide_covariance(self.solves, chosen) * unit * unit
+        return uncertainty.covariance(*self._for_variances, chosen) * unit * unit
+
+    def misfit(self, Y: Array) -> Array:
+        """Return the least residual norms for right-hand sides of ``[SA; damp·I]``, with c = 0."""
+        if self._inverts_adjoint:
+            return column_norms(Y - self.reachable(Y))
+        core = self._for_variances[0]
+        F = np.concatenate([Y, core.zeros(self.problem.B.m, Y)])
+        R = self._apply(partial(uncertainty.residual, core), F)[0]
+        return column_norms(R[: len(Y)])
+
+    @cached_property
+    def undetermined(self) -> Array:
+        """A mask of the unknowns that have a part in the null space."""
+        if self.problem.damp:
+            return np.zeros(self.shape[0], bool)
+        if not self._inverts_adjoint:
+            return self._for_variances[1].undetermined
+        with self._as_at_first():
+            options = replace(self.options, method="auto", analyses=Analyses())
+            return uncertainty.wide_undetermined(self.solves.core, options)
+
+    @cached_property
+    def _inverts_adjoint(self) -> bool:
+        problem = self.problem
+        return self.is_wide and not (problem.damp or uncertainty.needs_tall(problem.equations))
+
+    @cached_property
+    def _for_variances(self) -> tuple[Core, NullBasis, float]:
+        core, options = self.accurate.core, self.options
+        damp, finer = self.problem.damp * self.problem.unit, rank_tolerance(self.shape, EPS)
+        if damp and core.dependent.size and options.rcond > finer:
+            # Damping that would hardly move x still decides the variances.
+            options = replace(options, method="qr", rcond=finer, may_peel=False)
+            with self._as_at_first():
+                core = make_core(core.T, replace(options, analyses=Analyses()), core.is_constraint)
+        return core, NullBasis(core, options.rcond, is_damped=bool(damp)), damp
 
     def cond(self) -> Condition:
         return condition(self.solves, self.problem.unit, self.problem.damp if self.is_wide else 0.0)

@@ -25,6 +25,7 @@ from ..precond._cholesky import SingularBasis
 from .condition import Condition
 from .factorization import Factorization
 from .pseudo_inverse import PseudoInverse
+from .undetermined import rounding_in_null_vectors, warn_of
 
 _GAP = 30  # above the rank tolerance, within which a singular value leaves the rank in doubt
 
@@ -106,12 +107,21 @@ class KroneckerInverse(PseudoInverse):
         return SingularBasis.of(self._V, self._values, self.dtype)
 
     def variances(self) -> Array:
+        warn_of(self._undetermined, self._A._labels.columns, "variances")
         return self._diagonal(self._V, self._roots)
 
     def covariance(self, indices: Any) -> Array:
         chosen = checks.positions(indices, "indices", self.shape[0])
+        warn_of(self._undetermined, self._A._labels.columns, "covariances", among=chosen)
         block = [self.normal.matvec(np.arange(self.shape[0]) == j)[chosen] for j in chosen]
         return np.array(block, self.dtype).reshape(chosen.size, chosen.size).T
+
+    @cached_property
+    def _undetermined(self) -> Array:
+        squares, values = _squared(self._V), self._values
+        gains = np.sqrt(squares @ (values.max() * self._roots) ** 2)
+        rounding = rounding_in_null_vectors(gains, default_rcond(self.shape, self.dtype))
+        return np.sqrt(squares @ (1.0 * (values == 0))) > rounding
 
     def leverage(self) -> Array:
         return self._diagonal(self._U, self._s * self._roots)

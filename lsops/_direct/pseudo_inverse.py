@@ -26,6 +26,7 @@ from .cores.base import Core
 from .cores.woodbury import WoodburyUpdate
 from .factorization import Factorization
 from .methods import verified
+from .undetermined import warn_of
 
 
 class PseudoInverse(Operator):
@@ -215,29 +216,25 @@ class PseudoInverse(Operator):
         """Return the diagonal of `normal`, by selected inversion of the sparse factor.
 
         It is the variance of each unknown when the weighted observations have variance 1. If
-        the rank is below n, it describes the solution of least norm.
+        the rank is below n, it describes the solution of least norm, and a `RuntimeWarning` names
+        the unknowns that the data do not determine.
         """
+        warn_of(self._inner.undetermined, self._labels.rows, "variances")
         with np.errstate(over="ignore"):
             return (self._inner.deviations() ** 2).astype(np.finfo(self.dtype).dtype)
 
     def covariance(self, indices: Any) -> Array:
-        """Return the dense block of `normal` on these unknowns, by one solve for each."""
-        n, dtype = self.shape[0], self._inner.solves.core.T.data.dtype
-        chosen = checks.positions(indices, "indices", n)
-
-        def rows(batch: Array) -> Array:
-            units = np.zeros((n, batch.size), dtype)
-            units[chosen[batch], np.arange(batch.size)] = 1
-            return self._inner.normal(units, projects=True)[chosen].conj().T
-
-        block = uncertainty.by_batches(chosen.size, sum(self.shape), rows)
-        return block.reshape(chosen.size, chosen.size).astype(self.dtype)
+        """Return the dense block of `normal` on these unknowns, and warn as `variances` does."""
+        chosen = checks.positions(indices, "indices", self.shape[0])
+        warn_of(self._inner.undetermined, self._labels.rows, "covariances", among=chosen)
+        with np.errstate(over="ignore"):
+            return self._inner.covariance(chosen).astype(self.dtype)
 
     def leverage(self) -> Array:
         """Return the diagonal of the hat matrix ``A @ F``: how much each bᵢ moves its own fit."""
         problem = self._inner.problem
         left = problem.A._replace(data=problem.unit * problem.A.data)
-        forms = uncertainty.leverage(self._inner.accurate, left, problem.S)
+        forms = uncertainty.leverage(self._inner.accurate.core, left, problem.S)
         return forms.astype(self.dtype if forms.dtype.kind == "c" else np.finfo(self.dtype).dtype)
 
     def cond(self) -> Condition:

@@ -15,10 +15,13 @@ import scipy.sparse as sp
 from .._compiled import memory, threads
 from .._compiled.jit import Array
 from .._compiled.vectors import column_norms, norm
+from .._direct.undetermined import UNDETERMINED, listed
+from .._errors import NumericalError
 from .._operators import checks
 from .._operators.convert import communicator_of, entries
 from .._operators.labels import aligned, labels_of, labels_of_columns
 from .._problem.problem import Problem, read_problem
+from .._solvers.factored import can_factor, with_entries
 from .clusters import read_clusters
 from .influence import Factored, Partialled
 
@@ -188,20 +191,14 @@ def _block(
     for is_flawed, cause in zip(flaws, _FLAWS, strict=True):
         if is_flawed.any():
             block[is_flawed] = block[:, is_flawed] = np.nan
-            warnings.warn(cause.format(_listed(chosen[is_flawed], names)), RuntimeWarning, 3)
+            warnings.warn(cause.format(listed(chosen[is_flawed], names)), RuntimeWarning, 3)
     return block
 
 
 _FLAWS = (
-    "the data do not determine {}, which other columns can stand in for; the covariances are NaN",
+    UNDETERMINED + "; the covariances are NaN",
     "HC3 is undefined for {}, which a row of leverage 1 bears on; the covariances are NaN",
 )
-
-
-def _listed(columns: Array, names: list[Any] | None) -> str:
-    shown = ", ".join(repr(j if names is None else names[j]) for j in columns[:8].tolist())
-    more = f" and {columns.size - 8:,} more" if columns.size > 8 else ""
-    return f"column{'s' * (columns.size > 1)} {shown}{more}"
 
 
 def _influence(problem: Problem, chosen: Array, *, needs_factor: bool) -> Partialled | Factored:
@@ -211,7 +208,12 @@ def _influence(problem: Problem, chosen: Array, *, needs_factor: bool) -> Partia
     if needs_factor or (problem.storage.has_matrix and not is_few):
         return Factored(problem, chosen)
     memory.require(size, f"a block of {k:,} columns", "choose fewer with columns=")
-    return Partialled(problem, chosen)
+    try:
+        return Partialled(problem, chosen)
+    except NumericalError:  # it needs coefficients that can be rounded, and a factor does not
+        if not can_factor(problem):
+            raise
+    return Factored(with_entries(problem), chosen)
 
 
 def _independent(variances: Array) -> Noise:

@@ -236,3 +236,36 @@ def test_dates_are_left_out_with_a_note(fit, frame, date):
     report = fit(plain(frame.assign(day=date)), *FACTORS)
     assert report["names"] == NAMES
     assert "'day'" in report["notes"]
+
+
+def test_undetermined_coefficients_are_marked(frame, tmp_path, monkeypatch, capsys):
+    monkeypatch.chdir(tmp_path)
+    frame[["y", "dose", "height"]].assign(grams=frame.dose / 1e6).to_csv("t.csv", index=False)
+    expected = [False, True, False, True]
+
+    def solve(*options):
+        assert main(["solve", "t.csv", "--response", "y", "--se", *options]) == 0
+        out, err = capsys.readouterr()
+        assert "do not determine columns 'dose', 'grams'" in err
+        return out
+
+    assert [line.endswith(" undetermined") for line in solve().splitlines()[-4:]] == expected
+    report = json.loads(solve("--json", "-o", "x.csv"))
+    assert json.dumps(report["undetermined"]) == json.dumps(expected)
+    table = pd.read_csv("x.csv")
+    assert list(table) == ["name", "coefficient", "se", "undetermined"]
+    assert table.undetermined.tolist() == expected
+    solve("-o", "x.npz"), solve("-o", "x.mtx")
+    with np.load("x.npz") as saved:
+        assert saved["undetermined"].tolist() == expected
+    assert "undetermined rows: 2 4" in (tmp_path / "x.mtx").read_text()
+    solve("--lower", "x.npz")  # which can still be read
+
+
+def test_marks_in_bare_text_are_a_comment(tmp_path, monkeypatch, capsys):
+    monkeypatch.chdir(tmp_path)
+    np.save("A.npy", [[1, 2, 0], [1, 2, 1], [1, 2, 3]]), np.save("b.npy", [1, 2, 5])
+    assert main(["solve", "A.npy", "b.npy", "--se", "-o", "x.txt"]) == 0
+    assert "columns 'x[1]', 'x[2]'" in capsys.readouterr().err
+    assert np.loadtxt("x.txt").shape == (3, 2)
+    assert (tmp_path / "x.txt").read_text().endswith("# undetermined rows: 1 2\n")

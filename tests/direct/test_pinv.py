@@ -200,6 +200,7 @@ def test_refactor_reuses_the_analysis(method, shape, rng, monkeypatch):
 
 @methods
 @pytest.mark.parametrize("seed", range(10))
+@pytest.mark.filterwarnings("ignore:the data do not determine")
 def test_covariance_of_a_wide_matrix_with_an_empty_column(method, seed):
     A = dense(deficient(np.random.default_rng(seed), 12, 18, 11, complex))
     A[:, seed] = 0

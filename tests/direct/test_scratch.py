@@ -49,6 +49,7 @@ def grid():
 @both
 @pytest.mark.parametrize("dtype", [float, complex])
 @pytest.mark.parametrize(("m", "n", "rank"), [(300, 150, 150), (90, 200, 90), (200, 120, 70)])
+@pytest.mark.filterwarnings("ignore:the data do not determine")
 def test_all_that_a_factor_does(method, dtype, m, n, rank, rng, tmp_path):
     is_full = rank == min(m, n)
     A = random_sparse(rng, m, n, dtype, 0.015) if is_full else deficient(rng, m, n, rank, dtype)

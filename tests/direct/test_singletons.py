@@ -28,6 +28,7 @@ def remainder(rng, m, n, rank, dtype):
 @pytest.mark.parametrize("dtype", [float, complex])
 @pytest.mark.parametrize("shape", [(0, 0, 0), (9, 3, 0), (50, 20, 20), (50, 20, 12), (20, 20, 12)])
 @pytest.mark.parametrize("is_adjoint", [False, True])
+@pytest.mark.filterwarnings("ignore:the data do not determine")
 def test_the_operator_is_the_same_without_them(dtype, shape, is_adjoint, rng):
     T = behind_a_triangle(rng, remainder(rng, *shape, dtype))
     A = T.conj().T if is_adjoint and T.shape[0] > T.shape[1] else T
@@ -51,6 +52,7 @@ def test_the_operator_is_the_same_without_them(dtype, shape, is_adjoint, rng):
 
 @pytest.mark.parametrize("dtype", [float, complex])
 @pytest.mark.parametrize("shape", [(0, 9, 0), (2, 9, 0), (20, 50, 20), (20, 50, 12)])
+@pytest.mark.filterwarnings("ignore:the data do not determine")
 def test_any_minimiser_of_a_wide_problem(dtype, shape, rng, tmp_path):
     A = behind_a_triangle(rng, remainder(rng, *shape, dtype))
     B, weights = normal(rng, (A.shape[0], 3), complex), rng.uniform(0.5, 2, A.shape[0])

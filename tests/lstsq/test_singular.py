@@ -87,6 +87,7 @@ def test_entries_of_any_size(seed):
     ],
     ids=lambda options: next(iter(options)),
 )
+@pytest.mark.filterwarnings("ignore:the data do not determine")
 def test_every_option_has_an_answer(options, rng):
     A, b = wing(60), normal(rng, 60)
     result, weights = quietly(A, b, **options), options.get("weights", 1)

@@ -51,13 +51,16 @@ def solvers(A, b):
 
 
 def front_door(A, b, root):
+    warnings.filterwarnings("ignore", "the data do not determine")
     spread, B, c = lsops.mpi.rows(A[mine]), np.ones((1, A.shape[1])), np.ones(1)
     for method in ("auto", "qr", "cholesky", "cgls"):
         result = lsops.lstsq(
             spread, b[mine], weights=root[mine] ** 2, method=method, rtol=1e-11, se=True
         )
         check(result.x, lapack(root[:, None] * dense(A), root * b))
-        assert error(result.se, lsops.lstsq(A, b, weights=root**2, se=True).se) < 1e-8
+        alone = lsops.lstsq(A, b, weights=root**2, se=True)
+        assert error(result.se, alone.se) < 1e-8
+        assert np.array_equal(result.undetermined, alone.undetermined)
     check(lsops.lstsq(spread, b[mine], constraints=(B, c), rtol=1e-11).x, least_norm(A, B, b, c))
 
 

@@ -190,6 +190,7 @@ def test_ridge_beside_an_opaque_block(rng):
 @pytest.mark.parametrize("damp", [0, 0.3])
 @pytest.mark.parametrize("shapes", [[(7, 4), (5, 3)], [(3, 5), (6, 4)], [(2, 3), (3, 4), (2, 2)]])
 @pytest.mark.parametrize("is_singular", [False, True])
+@pytest.mark.filterwarnings("ignore:the data do not determine")
 def test_inverse_of_a_kronecker_product(dtype, damp, shapes, is_singular, rng):
     K = truth = normal(rng, shapes[0], dtype)
     if is_singular:

@@ -64,6 +64,7 @@ def test_an_iteration_reads_the_data_once(solve, rng):
 @pytest.mark.parametrize("method", ["auto", "qr", "cholesky", "lsqr"])
 @pytest.mark.parametrize("rank", [60, 55])
 @pytest.mark.parametrize("damp", [0, 0.3])
+@pytest.mark.filterwarnings("ignore:the data do not determine")
 def test_lstsq(method, rank, damp, rng, tmp_path):
     A, b, root = deficient(rng, 200, 60, rank), normal(rng, 200), rng.uniform(0.5, 2, 200)
     B, c = normal(rng, (2, 60)), normal(rng, 2)

@@ -257,6 +257,7 @@ def test_a_preconditioner_spares_an_operator_products(rng):
 
 @pytest.mark.parametrize("k", [4, 12])
 @pytest.mark.parametrize("is_differenced", [False, True])
+@pytest.mark.filterwarnings("ignore:the data do not determine")
 def test_a_free_gauge_stays_put_and_has_the_errors_of_lstsq(rng, k, is_differenced):
     fun, jac, x = distances(rng, k)
     x0 = x + 0.05 * rng.normal(size=x.size)

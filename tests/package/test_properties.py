@@ -3,6 +3,7 @@
 import warnings
 
 import numpy as np
+import pytest
 import scipy.linalg
 import scipy.sparse as sp
 from helpers import METHODS, deficient, dense, error, lapack, least_norm, normal, with_spectrum
@@ -59,6 +60,7 @@ def test_solvers(problem, damp, solve, M):
 
 
 @given(problems(), damps, st.sampled_from(METHODS))
+@pytest.mark.filterwarnings("ignore:the data do not determine")
 def test_factorizations(problem, damp, method):
     A, b, _ = problem
     inverse = np.linalg.pinv(np.vstack([dense(A), damp * np.eye(A.shape[1])]), 1e-12)

@@ -15,6 +15,7 @@ from helpers import (
     matrix_free,
     normal,
     random_sparse,
+    undetermined_if,
 )
 from numpy.testing import assert_allclose
 
@@ -60,8 +61,9 @@ def test_uncertainty_matches_a_dense_inverse(method, dtype, case, rng):
     covariance = inverse @ inverse.conj().T
 
     F = lsops.pinv(A, method=method, damp=damp, min_norm=False, **options)
-    assert error(F.variances(), covariance.diagonal().real) < 1e-10
-    assert error(F.covariance([7, 0, -1]), covariance[np.ix_([7, 0, -1], [7, 0, -1])]) < 1e-10
+    with undetermined_if(case in ("deficient", "wide")):
+        assert error(F.variances(), covariance.diagonal().real) < 1e-10
+        assert error(F.covariance([7, 0, -1]), covariance[np.ix_([7, 0, -1], [7, 0, -1])]) < 1e-10
     assert error(F.leverage(), (A @ inverse[:, :m] @ root).diagonal()) < 1e-10
 
 
@@ -104,7 +106,9 @@ def test_standard_errors_match_statsmodels(options, rank, rng):
         rng.random(80) * (np.arange(80) > 5),
     )
     expected = sm.WLS(b[6:], dense(A)[6:], weights[6:]).fit().bse
-    assert_allclose(lsops.lstsq(A, b, weights=weights, se=True, **options).se, expected, rtol=1e-9)
+    with undetermined_if(rank < 12):
+        fit = lsops.lstsq(A, b, weights=weights, se=True, **options)
+    assert_allclose(fit.se, expected, rtol=1e-9)
 
 
 def test_a_constraint_returns_a_degree_of_freedom(rng):

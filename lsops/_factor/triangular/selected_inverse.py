@@ -17,11 +17,14 @@ from ..._compiled.blas import ADJOINT, LOWER, PLAIN, RIGHT, gemm, trsm
 from ..._compiled.jit import Array, kernel, step
 from ..._compiled.lanes import real_dot
 from ..._compiled.loops import span
+from ..._compiled.vectors import EPS, noise
 from ..._sparse.rows import Rows
 from ..._symbolic.supernodes import Supernodes
 from .. import schedule
 from .by_blocks import BlockTriangle
 from .on_disk import DiskTriangle, Window, listed, new_triangle, others
+
+_PROBES = 4
 
 
 def selected_inverse(R: BlockTriangle, dependent: Array) -> BlockTriangle:
@@ -81,6 +84,18 @@ def quadratic_forms(Z: BlockTriangle, M: Rows) -> Array:
         rows = first[window.blocks[0]], first[window.blocks[-1] + 1]
         _forms(window.nodes, window.values, *rows, M, forms)
     return forms
+
+
+def rounding_in_forms(R: BlockTriangle, Z: BlockTriangle, M: Rows) -> Array:
+    """Estimate what rounding has done to `quadratic_forms`, which cancel if R is nearly singular.
+
+    An error E in the later part of Z reaches the rest as ``WEWᴴ``, where ``W = R⁻¹·diag(R)``.
+    """
+    identity = Rows.identity(M.n, R.dtype)
+    roots = np.sqrt(abs(quadratic_forms(Z, identity)))[:, None]
+    errors = quadratic_forms(R, identity)[:, None] * roots * noise(M.n, _PROBES, R.dtype)
+    inherited = np.mean(abs(M.dot(R.solve(errors))) ** 2, axis=1)
+    return EPS * (inherited + M.magnitudes().dot(roots)[:, 0] ** 2)
 
 
 @kernel

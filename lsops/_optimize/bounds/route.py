@@ -6,7 +6,7 @@ from dataclasses import dataclass, field, replace
 
 import numpy as np
 
-from ..._compiled.jit import Array
+from ..._compiled.jit import Array, plain
 from ..._compiled.vectors import EPS, norm, reciprocal, unit_scale
 from ..._factor.analyses import Analyses
 from ..._operators.base import Operator
@@ -27,6 +27,7 @@ from .model import Model, Point
 from .projection import even_norms
 from .steps import OutOfStepsError, Tally
 
+_NO_MULTIPLIER = 1e-9  # as the cosine between a column and the residual
 _TOO_LARGE = "x is so large that rounding it spoils the fit, as A is nearly singular; set damp"
 
 
@@ -155,14 +156,26 @@ def _for_working_sets(plan: Plan, problem: Problem) -> Plan:
 
 def bounded_errors(
     problem: Problem, region: Region, settings: Settings, answer: BoundedAnswer, residual: Array
-) -> Array:
-    """Return the standard errors with each column's active set, and NaN for what is active."""
-    n = len(answer.x)
-    errors, ones = np.full(answer.x.shape, np.nan), np.ones(n)
-    for column, active in enumerate(answer.active.T):
-        if not (free := active[:n] == 0).any():
-            continue
-        rows = chosen_columns(region.B.selected(np.flatnonzero(active[n:])), free, ones)
+) -> tuple[Array, Array]:
+    """Return the standard errors with each column's active set, and the undetermined unknowns.
+
+    What is active gets NaN. A bound without a multiplier holds nothing, so it determines nothing.
+    """
+    n, weighted = len(answer.x), problem.S.forward(residual)
+    errors, marks, ones = (
+        np.full(answer.x.shape, np.nan),
+        np.zeros(answer.x.shape, bool),
+        np.ones(n),
+    )
+    gradient = problem.weighted.backward(weighted)
+    if region.B.m and answer.multipliers is not None:
+        gradient = gradient - region.B.adjoint_dot(plain(answer.multipliers))
+    rounding = _NO_MULTIPLIER * np.outer(norms_of(problem.weighted), problem.A.norms(weighted))
+    is_idle = (abs(gradient) <= rounding) & (region.lower < region.upper)[:, None]
+
+    def errors_of(free: Array, column: int) -> list[Array]:
+        held = np.flatnonzero(answer.active[n:, column])
+        rows = chosen_columns(region.B.selected(held), free, ones)
         part = replace(
             problem,
             A=columns_of(problem.A, free, ones).cached(),
@@ -172,5 +185,11 @@ def bounded_errors(
             x0=None,
         )
         x, own = answer.x[free][:, [column]], replace(settings, analyses=Analyses())
-        errors[free, column] = standard_errors(part, own, x, residual[:, [column]])[:, 0]
-    return errors
+        return [found[:, 0] for found in standard_errors(part, own, x, residual[:, [column]])]
+
+    for column, free in enumerate(answer.active[:n].T == 0):
+        if free.any():
+            errors[free, column], marks[free, column] = errors_of(free, column)
+        if not problem.damp and ((loose := free | is_idle[:, column]) != free).any():
+            marks[loose, column] = errors_of(loose, column)[1]
+    return errors, marks

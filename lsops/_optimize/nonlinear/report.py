@@ -11,6 +11,7 @@ from ..._compiled.jit import Array
 from ..._compiled.lazy import imported
 from ..._compiled.progress import new_bar
 from ..._compiled.vectors import norm
+from ..._direct.undetermined import warn_of
 from ..._operators.columns import columns_of
 from ..._problem.problem import read_problem
 from ..._solvers.base import Settings
@@ -109,5 +110,8 @@ def errors_at(search: TrustRegion, free: Array, noise: float | None) -> Array:
     A = columns_of(search.J.operator, free, np.ones(free.size))
     problem = read_problem(A, point.f, weights=point.slope)
     x = np.zeros((A.shape[1], 1))
-    errors[free] = standard_errors(problem, Settings(rcond=noise), x, problem.b)[:, 0]
+    found, marks = standard_errors(problem, Settings(rcond=noise), x, problem.b)
+    errors[free], undetermined = found[:, 0], np.zeros(free.size, bool)
+    undetermined[free] = marks[:, 0]
+    warn_of(undetermined, None, "standard errors", stacklevel=4)
     return errors
