@@ -32,6 +32,7 @@ MOST_VECTORS = sum(_HARVESTS)
 _NOISE = 1e-12  # in a null vector of unit length
 _FAINT = 0.03  # beside the damping
 _INFLATED = 1e3  # times the size of the probe
+_MOST_RANGE = 1e10  # of the units within a basis, by which they magnify its rounding
 _PROJECTIONS = 3
 _CANCELLED = 1e3  # times what is left of x: a step whose rounding needs another
 
@@ -179,10 +180,13 @@ class Prober:
         return None
 
     def _tidied(self, basis: Array) -> DenseSpan | None:
-        """Return the span, unless a light row shows that an entry was too small to be found."""
+        """Return the span, unless entries that matter to the norm are too small to be found."""
         # Rounding in a tiny column would otherwise pass for a large part of a vector.
         basis[(abs(basis) / self._units / self.sizes(basis)).max(axis=1, initial=0) < _NOISE] = 0
         basis = basis if self.known is None else self.known.project(basis)
+        units = self.scale[basis.any(axis=1)]
+        if units.max() > _MOST_RANGE * units.min():
+            return None
         if self.A.storage.has_matrix and self.floor == EPS:
             A, large = self.A.storage.matrix, abs(basis) / self._units > _LARGE * self.sizes(basis)
             allowed = terms(A, basis * large, _CANCELS)
