@@ -130,7 +130,7 @@ class Factorization:
             # Damping that would hardly move x still decides the variances.
             options = replace(options, method="qr", rcond=finer, may_peel=False)
             with self._as_at_first():
-                core = make_core(core.T, replace(options, analyses=Analyses()), core.is_constraint)
+                core = self._factor_tall(replace(options, analyses=Analyses()))
         return core, NullBasis(core, options.rcond, is_damped=bool(damp)), damp
 
     def cond(self) -> Condition:
@@ -154,9 +154,13 @@ class Factorization:
     def _factor(self, options: Options) -> Core:
         if self.is_wide:
             return self._weighed(make_core(self.problem.wide, self.options), is_wide=True)
-        T, is_constraint = self.problem.tall
         if options.rhs is not None:
-            options = replace(options, rhs=_normalized(self._embed(options.rhs), T.data.dtype)[0])
+            dtype = self.problem.tall[0].data.dtype
+            options = replace(options, rhs=_normalized(self._embed(options.rhs), dtype)[0])
+        return self._factor_tall(options)
+
+    def _factor_tall(self, options: Options) -> Core:
+        T, is_constraint = self.problem.tall
         return self._weighed(make_core(T, options, is_constraint), is_wide=False)
 
     def _weighed(self, core: Core, *, is_wide: bool) -> Core:
@@ -172,7 +176,7 @@ class Factorization:
             return self.solves
         options = replace(self.options, analyses=Analyses())
         with self._as_at_first():
-            core = self._weighed(make_core(self.problem.tall[0], options), is_wide=False)
+            core = self._factor_tall(options)
         return RefinedSolves(core, options.rcond, self.min_norm)
 
     @cached_property
@@ -207,7 +211,7 @@ class Factorization:
                 self.options, method="qr", keep_q=None, analyses=analyses, may_peel=False
             )
             with self._as_at_first():
-                core = make_core(core.T, options, core.is_constraint)
+                core = self._factor_tall(options)
         return RefinedSolves(core, self.options.rcond, True)
 
     def _embed(self, Y: Array) -> Array:
