@@ -19,7 +19,7 @@ from scipy.sparse.linalg import LinearOperator
 import lsops
 from lsops._factor import analyses
 from lsops._factor.cholesky import normal
-from lsops._optimize.nonlinear.differences import column_groups
+from lsops._optimize.nonlinear.groups import column_groups
 from lsops._sparse.rows import Rows
 
 TIGHT = {"ftol": 1e-15, "xtol": 1e-15, "gtol": 1e-15}

@@ -16,7 +16,7 @@ from ..._operators import checks
 from ..._problem.region import read_box
 from ..losses import LOSSES, Loss
 from .differences import SCHEMES, Map
-from .trust_region import Tolerances
+from .stopping import Tolerances
 
 _LSMR_OPTIONS = {"damp", "atol", "btol", "conlim", "maxiter", "show", "x0", "regularize"}
 _EVALUATIONS = 1000  # for each unknown
@@ -80,6 +80,16 @@ def read_positive(values: Any, name: str, n: int) -> Array:
     return np.full(n, array, float)
 
 
+def read_steps(diff_step: Any, n: int) -> Array:
+    """Return the relative step for each unknown, which is zero where it is left to be chosen."""
+    if diff_step is None:
+        return np.zeros(n)
+    steps = checks.numeric(diff_step, "diff_step")
+    is_zero = steps == 0
+    sizes = read_positive(np.where(is_zero, 1, steps * np.sign(steps.real)), "diff_step", n)
+    return np.where(is_zero, 0.0, sizes)
+
+
 def read_loss(loss: Any, f_scale: Any) -> tuple[Loss | None, float]:
     function = loss if callable(loss) else checks.choice(loss, "loss", {"linear": None, **LOSSES})
     return function, 1.0 if function is None else float(read_positive(f_scale, "f_scale", 1)[0])
@@ -114,7 +124,11 @@ def mapper(workers: Any, *, is_needed: bool) -> Iterator[Map]:
     if not (workers is None or is_count or callable(workers)):
         raise ValueError(f"`workers` must be -1, a positive integer or a map, got {workers!r}")
     if is_count and workers != 1 and is_needed:
-        with multiprocessing.Pool(None if workers == -1 else int(workers)) as pool:
+        # A fork would copy the locks of this process's threads, but not the threads.
+        has_server = "forkserver" in multiprocessing.get_all_start_methods()
+        chosen = multiprocessing.get_start_method(allow_none=True)
+        context = multiprocessing.get_context(chosen or ("forkserver" if has_server else "spawn"))
+        with context.Pool(None if workers == -1 else int(workers)) as pool:
             yield pool.imap
     else:
         yield workers if callable(workers) else map

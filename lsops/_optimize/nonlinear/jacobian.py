@@ -39,6 +39,13 @@ class Jacobian:
         matrix = self.matrix
         return norms_of(matrix, None) if isinstance(matrix, Operator) else column_norms(matrix)
 
+    @property
+    def array(self) -> Array:
+        """The entries, for one that is small."""
+        return (
+            self.matrix.storage.matrix.dense() if isinstance(self.matrix, Operator) else self.matrix
+        )
+
     def dot(self, x: Array) -> Array:
         matrix = self.matrix
         return matrix.forward(x[:, None])[:, 0] if isinstance(matrix, Operator) else matrix @ x
@@ -46,6 +53,15 @@ class Jacobian:
     def adjoint_dot(self, y: Array) -> Array:
         matrix = self.matrix
         return matrix.backward(y[:, None])[:, 0] if isinstance(matrix, Operator) else y @ matrix
+
+    def terms(self, x: Array) -> Array:
+        """Return ``|J||x|``, or for an operator a mean of it."""
+        if not isinstance(self.matrix, Operator):
+            return abs(self.matrix) @ abs(x)
+        if sp.issparse(self.source):
+            return abs(self.source) @ abs(x)
+        m = self.matrix.shape[0]
+        return np.full(m, norm(self.norms * x) / m**0.5)
 
     def weighted(self, factors: Array | None) -> "Jacobian":
         """Return it with its rows multiplied."""

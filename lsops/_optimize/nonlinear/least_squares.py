@@ -2,6 +2,7 @@
 
 import warnings
 from collections.abc import Callable
+from contextlib import suppress
 from typing import Any
 
 import numpy as np
@@ -12,10 +13,12 @@ from ..._compiled.vectors import EPS
 from ..._errors import ConvergenceWarning
 from . import arguments, report
 from .differences import Differences
-from .jacobian import Jacobian, Reader
-from .residuals import Call, NotFiniteError, Residuals, Trial
+from .groups import read_groups
+from .residuals import Call, NotFiniteError, Residuals
+from .search import Search
 from .steps import Route
-from .trust_region import OUT_OF_EVALUATIONS, STALLED, TrustRegion
+from .stopping import OUT_OF_EVALUATIONS, STALLED
+from .uncertainty import errors_at
 
 _ROUNDING = 1000 * EPS  # the relative error of a Jacobian from formulas
 
@@ -126,7 +129,7 @@ def least_squares(
     is_jac_scale = isinstance(x_scale, str) and x_scale == "jac"
     x_scale = None if is_jac_scale else x_scale
     scale = None if x_scale is None else arguments.read_positive(x_scale, "x_scale", n)
-    step = None if diff_step is None else arguments.read_positive(diff_step, "diff_step", n)
+    step = arguments.read_steps(diff_step, n)
     rho, f_scale = arguments.read_loss(loss, f_scale)
     listener, extras = arguments.read_callback(callback), (tuple(args), dict(kwargs or {}))
     has_sparsity = jac_sparsity is not None and not callable(jac)
@@ -134,34 +137,35 @@ def least_squares(
         method, bounds=is_bounded, a_robust_loss=rho is not None, a_sparse_Jacobian=has_sparsity
     )
 
-    residuals = Residuals(Call(fun, *extras), rho, f_scale)
+    residuals = Residuals(
+        Call(fun, *extras), rho, f_scale, tolerances.evaluations, counts_probes=callable(jac)
+    )
     with arguments.mapper(workers, is_needed=not callable(jac)) as mapper:
 
-        def begin(x: Array) -> tuple[TrustRegion, Differences | None]:
-            start = residuals.first(x)
+        def begin(x: Array) -> Search:
+            start, region = residuals.first(x), box if is_bounded else None
             arguments.refuse_like_scipy(method, fewer_residuals_than_unknowns=start.f.size < n)
-            read, differences = Reader((start.f.size, n)), None
+            jacobian: Call | Differences = Call(jac, *extras)
+            noise = _ROUNDING
             if not callable(jac):
-                differences = Differences(residuals, jac, step, jac_sparsity, box, mapper)
+                groups = read_groups(jac_sparsity, (start.f.size, n))
+                jacobian = Differences(residuals, jac, step, groups, region, mapper)
+                noise = max(noise, 10 * jacobian.usual_error)
+            route = Route(M, noise)
+            return Search(residuals, jacobian, start, region, scale, tolerances, route)
 
-            def jacobian(point: Trial) -> Jacobian:
-                return read(differences(point) if differences else Call(jac, *extras)(point.x))
-
-            region = box if is_bounded else None
-            route = Route(M, _noise(differences) or _ROUNDING)
-            search = TrustRegion(residuals, jacobian, start, region, scale, tolerances, route)
-            return search, differences
-
-        search, differences = _begun(begin, x, box)
-        _check_jacobian(search.J.source, method, tr_solver, is_jac_scale)
-        first_cost = search.point.cost
+        search = _begun(begin, x, box)
+        _check_jacobian(search.at.J.source, method, tr_solver, is_jac_scale)
+        first_cost = search.at.point.cost
         nit = report.run(search, residuals, listener, verbose, progress)
 
-    result = report.result_of(search, residuals.count, nit, box)
-    if method == "lm" and differences is not None:
+        rcond = search.sharpen_jacobian() if se else None
+
+    result = report.result_of(search, residuals.count, nit)
+    if method == "lm" and not callable(jac):
         result.njev = None
     if se:
-        result.se = report.errors_at(search, result.active_mask == 0, _noise(differences))
+        result.se, result.undetermined = errors_at(search.at, result.active_mask == 0, rcond)
     if verbose:
         print(
             f"{result.message}\nFunction evaluations {result.nfev}, initial cost {first_cost:.4e}, "
@@ -173,20 +177,17 @@ def least_squares(
     return result
 
 
-def _noise(differences: Differences | None) -> float | None:
-    """Return the relative error of a Jacobian that has more than rounding."""
-    return 10 * differences.error if differences and differences.error > EPS else None
-
-
-def _begun(begin: Callable[[Array], Any], x: Array, box: tuple[Array, Array]) -> Any:
-    """Begin at x, or just inside the bounds if the functions are not finite on them."""
+def _begun(begin: Callable[[Array], Search], x: Array, box: tuple[Array, Array]) -> Search:
+    """Begin at x, or just inside the bounds if it is on them and the functions fail there."""
+    if ((is_on := (x == box[0]) | (x == box[1])) & (box[0] < box[1])).any():
+        with suppress(Exception), np.errstate(all="ignore"):
+            return begin(x)
+        margin = np.minimum(1e-10 * np.maximum(abs(x), 1), (box[1] - box[0]) / 2)
+        x = np.where(is_on, np.clip(x, box[0] + margin, box[1] - margin), x)
     try:
         return begin(x)
     except NotFiniteError as error:
-        margin = np.minimum(1e-10 * np.maximum(abs(x), 1), (box[1] - box[0]) / 2)
-        if np.array_equal(inside := np.clip(x, box[0] + margin, box[1] - margin), x):
-            raise ValueError("{} not finite in the initial point: {}".format(*error.args)) from None
-    return _begun(begin, inside, (np.full(x.size, -np.inf), np.full(x.size, np.inf)))
+        raise ValueError("{} not finite in the initial point: {}".format(*error.args)) from None
 
 
 def _check_jacobian(J: Any, method: str, tr_solver: str | None, is_jac_scale: bool) -> None:

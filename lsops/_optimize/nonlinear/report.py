@@ -1,6 +1,5 @@
 """What `least_squares` tells: as it goes, and in its result."""
 
-import math
 from collections.abc import Callable
 from contextlib import ExitStack
 from typing import Any
@@ -9,12 +8,8 @@ import numpy as np
 
 from ..._compiled.jit import Array
 from ..._compiled.vectors import norm
-from ..._operators.columns import columns_of
-from ..._problem.problem import read_problem
-from ..._solvers.base import Settings
-from ..._statistics.standard_errors import standard_errors
 from .residuals import Residuals
-from .trust_region import TrustRegion
+from .search import Search
 
 STOPPED = -2
 _MESSAGES = {
@@ -29,7 +24,7 @@ _TITLES = "Iteration", "Total nfev", "Cost", "Cost reduction", "Step norm", "Opt
 
 
 def run(
-    search: TrustRegion,
+    search: Search,
     residuals: Residuals,
     callback: Callable[[Any], Any] | None,
     verbose: int,
@@ -38,7 +33,7 @@ def run(
     """Iterate to the end, telling whoever listens, and return the number of steps."""
     from scipy.optimize import OptimizeResult
 
-    nit, last = 0, search.point
+    nit, last = 0, search.at.point
     if verbose == 2:
         _print_row(*_TITLES)
         _print_row(0, residuals.count, last.cost, "", "", _optimality(search))
@@ -48,7 +43,7 @@ def run(
 
             bar = stack.enter_context(tqdm(desc="least_squares", unit=" steps"))
         for nit, _ in enumerate(search, 1):
-            point, nfev = search.point, residuals.count
+            point, nfev = search.at.point, residuals.count
             if verbose == 2:
                 changes = last.cost - point.cost, norm(point.x - last.x)
                 _print_row(nit, nfev, point.cost, *changes, _optimality(search))
@@ -70,19 +65,26 @@ def _print_row(*cells: Any) -> None:
     print("".join(f"{cell:>16.4e}" if isinstance(cell, float) else f"{cell:>16}" for cell in cells))
 
 
-def _optimality(search: TrustRegion) -> float:
-    return float(abs(search.gradient[search.free]).max(initial=0))
+def _active(search: Search) -> Array:
+    x = search.at.point.x
+    return search.interior.active(x) if search.interior else np.zeros(x.size, int)
 
 
-def result_of(search: TrustRegion, nfev: int, nit: int, box: tuple[Array, Array]) -> Any:
+def _optimality(search: Search) -> float:
+    at = search.at
+    is_held = at.gradient * _active(search) < 0
+    return float(abs(at.gradient[at.free & ~is_held]).max(initial=0))
+
+
+def result_of(search: Search, nfev: int, nit: int) -> Any:
     """Return SciPy's result."""
     from scipy.optimize import OptimizeResult
 
-    point, status = search.point, search.status
+    point, status = search.at.point, search.status
     assert status is not None
-    gradient = search.gradient
+    gradient = search.at.gradient
     if point.slope is not None:  # without the rounding of the model's weights
-        gradient = search.J.adjoint_dot(point.slope * point.f)
+        gradient = search.at.J.adjoint_dot(point.slope * point.f)
     return OptimizeResult(
         message=_MESSAGES.get(status) or f"Stalled: {search.failure}.",
         success=status > 0,
@@ -90,26 +92,11 @@ def result_of(search: TrustRegion, nfev: int, nit: int, box: tuple[Array, Array]
         fun=point.f,
         x=point.x,
         cost=point.cost,
-        jac=search.J.weighted(point.weights(0.0)).source,
+        jac=search.at.J.weighted(point.weights(0.0)).source,
         grad=gradient,
         optimality=_optimality(search),
-        active_mask=np.where(point.x == box[0], -1, point.x == box[1]),
+        active_mask=_active(search),
         nfev=nfev,
         njev=search.jacobians,
         nit=nit,
     )
-
-
-def errors_at(search: TrustRegion, free: Array, noise: float | None) -> Array:
-    """Return the standard errors of the problem linearized at the end, and NaN for what is active.
-
-    Singular values within the `noise` of a differenced Jacobian count as zero.
-    """
-    point, errors = search.point, np.full(free.size, math.nan)
-    if not free.any():
-        return errors
-    A = columns_of(search.J.operator, free, np.ones(free.size))
-    problem = read_problem(A, point.f, weights=point.slope)
-    x = np.zeros((A.shape[1], 1))
-    errors[free] = standard_errors(problem, Settings(rcond=noise), x, problem.b)[:, 0]
-    return errors

@@ -28,6 +28,14 @@ class Call(NamedTuple):
     def __call__(self, x: Array) -> Any:
         return self.function(x.copy(), *self.args, **self.kwargs)
 
+    def guarded(self, x: Array) -> Any:
+        """Return None if it fails, for a point at which the caller never promised a value."""
+        try:
+            with np.errstate(all="ignore"):
+                return self(x)
+        except Exception:
+            return None
+
 
 class Trial(NamedTuple):
     """A point and what was found there. The cost is infinite if the function failed."""
@@ -50,13 +58,21 @@ class Trial(NamedTuple):
 class Residuals:
     """Evaluates, checks and counts."""
 
-    def __init__(self, call: Call, loss: Loss | None, scale: float) -> None:
+    def __init__(
+        self, call: Call, loss: Loss | None, scale: float, most: float, *, counts_probes: bool
+    ) -> None:
         self.call, self._loss, self._scale = call, loss, scale
+        self._most, self._counts_probes = most, counts_probes
         self.count, self.size, self.precision = 0, 0, EPS
+
+    @property
+    def left(self) -> float:
+        """The evaluations that may still be made."""
+        return self._most - self.count
 
     def first(self, x: Array) -> Trial:
         """Evaluate at the start, where nothing may go wrong."""
-        values = np.asarray(self.call(x))
+        values = np.asanyarray(self.call(x))
         self.count, self.size = self.count + 1, values.size
         if values.dtype.kind == "f":
             self.precision = max(float(np.finfo(values.dtype).eps), EPS)
@@ -68,18 +84,27 @@ class Residuals:
             raise NotFiniteError("The cost is", "rescale the residuals")
         return trial
 
-    def at(self, x: Array) -> Trial:
+    def at(self, x: Array, *, is_guarded: bool = False) -> Trial:
         self.count += 1
         try:
-            values = self.call(x)
-        except (OverflowError, FloatingPointError, ZeroDivisionError):
+            values = self.call.guarded(x) if is_guarded else self.call(x)
+        except ArithmeticError:
             return Trial(x, np.full(self.size, np.nan), math.inf)
-        return self._assessed(x, self.read(values))
+        return self._assessed(x, self.read(values, is_guarded=is_guarded))
 
-    def read(self, values: Any) -> Array:
-        """Return a copy of what the function gave, as a real vector."""
-        if not (isinstance(values, np.ndarray) and values.dtype == float):
-            values = checks.numeric(values, "the result of `fun`")
+    def probe(self, x: Array) -> Trial:
+        """Evaluate to learn of curvature. Where there are differences, it counts as one of them."""
+        self.count += self._counts_probes
+        return self._assessed(x, self.read(self.call.guarded(x), is_guarded=True))
+
+    def read(self, values: Any, *, is_guarded: bool = False) -> Array:
+        """Return a copy of what the function gave, as a real vector. A guarded failure is NaN."""
+        if type(values) is np.ndarray and values.dtype == float and values.shape == (self.size,):
+            return values.copy()
+        if is_guarded and (values is None or np.iscomplexobj(values)):
+            return np.full(self.size, np.nan)
+        # After the start, a masked value is one that `numpy.ma` could not compute.
+        values = checks.numeric(values, "the result of `fun`", gaps=is_guarded or self.count > 1)
         if values.ndim > 1:
             raise ValueError(f"`fun` must return at most 1-d array_like, got shape {values.shape}")
         if values.dtype.kind == "c":

@@ -16,6 +16,7 @@ from ..._solvers.sequence import CHOLESKY, LEAST_SHIFT, LSQR, SequenceSolver
 from ..._solvers.svd import SvdSolver
 from ...precond._chain import read_preconditioner
 from .jacobian import Jacobian
+from .stiff import StiffSolver
 
 _VERIFIED_RTOL = 1e-6
 
@@ -28,26 +29,36 @@ class Route:
         self.settings = Settings(rcond=noise)
         self.M, self.verified_analyses, self.forcing = M, Analyses(), 0.1
         self.sequence: SequenceSolver | None = None
+        self.lightening: Array | None = None  #: factors for the rows, if some are heavy
         self.is_verified = False  #: whether steps must take the route of `lstsq` from now on
 
     @property
     def noise(self) -> float:
         return self.settings.rcond or 0.0
 
-    def trust_all(self) -> None:
-        """Leave out no more singular values than rounding demands."""
-        self.settings.rcond = 0.0
+    def set_noise(self, noise: float) -> None:
+        """Leave out singular values within this error, or with 0, only as rounding demands."""
+        self.settings.rcond = noise
         if self.sequence is not None:
             self.sequence.extra_shift = 0.0
+
+    def adapt_forcing(self, ratio: float) -> None:
+        """The better the model predicts, the more it pays to minimise it well."""
+        forcing = self.forcing * min(max(10 * abs(1 - ratio), 0.01), 3.0)
+        self.forcing = min(max(forcing, 1e-4 * abs(1 - ratio), 1e-8), 0.1)
 
     def solver_for(self, J: Jacobian) -> Solver:
         (m, n), M = J.matrix.shape, self.M
         is_small = M is None and m * n <= Size.SVD
-        if isinstance(J.matrix, np.ndarray) and (is_small or (M is None and n <= Size.SVD_COLUMNS)):
-            return SvdSolver(J.matrix, self.settings)
+        if isinstance(J.matrix, np.ndarray):
+            is_small |= M is None and n <= Size.SVD_COLUMNS
+        else:
+            is_small = is_small and J.matrix.storage.has_matrix
+        if is_small and self.lightening is not None:
+            return StiffSolver(J.array, self.lightening, self.settings)
+        if is_small:
+            return SvdSolver(J.array, self.settings)
         problem = Problem.bare(J.operator)
-        if is_small and problem.storage.has_matrix:
-            return SvdSolver(problem, self.settings)
         if M is not None:
             M = read_preconditioner(M, J.source, J.operator, 0.0).normal
         if not self.is_verified:
@@ -71,11 +82,13 @@ class DampedSteps:
         self._solver = route.solver_for(J)
         self._solver.update(units=D, free=free)
         self.sequence = route.sequence if self._solver is route.sequence else None
+        self.is_dense = isinstance(self._solver, SvdSolver | StiffSolver)
         #: The factor by which a step may miss the radius, rather than solve again.
-        self.slack = 1.05 if isinstance(self._solver, SvdSolver) else 2.0
+        self.slack = 1.05 if self.is_dense else 2.0
         self.is_sure = True  #: whether a small step proves that little is left to gain
         self.is_factored = False  #: whether the last solve was by the normal equations
         self.has_cut = False  #: whether it left out singular values within the route's `noise`
+        self.may_be_singular = True  #: unless its factorization showed full rank
         self.failure = ""  #: why it may be wrong
 
     def solve(self, damping: float, r: Array) -> Array:
@@ -86,6 +99,10 @@ class DampedSteps:
         )
         x, self.has_cut, self.failure = answer.x[:, 0], answer.is_truncated, answer.failure
         self.is_factored = answer.plan is CHOLESKY
+        if sequence is not None and self.is_factored:
+            self.may_be_singular = sequence.extra_shift > 0
+        elif answer.rank is not None:
+            self.may_be_singular = answer.rank < int(np.count_nonzero(self.free))
         if sequence is not None and self.is_factored:
             self.is_sure = not self._is_restrained(x, r, damping, sequence.extra_shift)
         elif sequence is not None:

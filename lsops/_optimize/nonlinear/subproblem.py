@@ -16,6 +16,8 @@ from ..._sparse.rows import Rows
 from ..bounds.active_set import ActiveSetMethod
 from ..bounds.route import scaled_model
 from ..bounds.steps import Tally
+from .linearization import Linearization
+from .residuals import Trial
 from .steps import DampedSteps, Route
 
 _MOST_SOLVES = 12
@@ -33,21 +35,22 @@ class Subproblem:
     """``min ½‖J(z − x) + r‖²`` for z within the box, which may be None."""
 
     def __init__(
-        self, steps: DampedSteps, route: Route, x: Array, r: Array, box: tuple[Array, Array] | None
+        self, steps: DampedSteps, route: Route, at: Linearization, box: tuple[Array, Array] | None
     ) -> None:
-        self.steps, self._route, self._x, self._r, self._box = steps, route, x, r, box
+        self.steps, self._route, self._at, self._box = steps, route, at, box
+        self._x, self._r = at.point.x, at.r
 
-    def step(self, radius: float, damping: float, slope: float) -> Step:
-        """Return a step, given a guess of its damping and the length of the scaled gradient."""
-        y, damping = self._within(radius, damping, slope)
-        step = self._step_to(self._x + y / self.steps.D, damping)
+    def step(self, radius: float, damping: float) -> Step:
+        """Return a step, given a guess of its damping."""
+        y, damping = self._within(radius, damping)
+        step = self.step_to(self._x + y / self.steps.D, damping)
         if self._box is None:
             return step
         end = np.clip(step.x, *self._box)
-        clipped = step if np.array_equal(end, step.x) else self._step_to(end, damping)
+        clipped = step if np.array_equal(end, step.x) else self.step_to(end, damping)
         if clipped.gain >= 0.9 * step.gain and not self._would_release(self._box, clipped):
             return clipped
-        return self._step_to(self._bounded(self._box, end, damping), damping)
+        return self.step_to(self._bounded(self._box, end, damping), damping)
 
     def _would_release(self, box: tuple[Array, Array], step: Step) -> bool:
         """Say whether the step turns the multipliers of active bounds towards the inside."""
@@ -58,23 +61,25 @@ class Subproblem:
         inward = np.where((self._x == box[0])[active], -slopes, slopes)
         return norm(np.maximum(inward, 0)) ** 2 > 1e-4 * step.gain > 0
 
-    def bent(self, step: Step, actual: Array) -> Array | None:
-        """Return the end of a step that follows the curve which the `actual` residual reveals.
+    def bent(self, step: Step, trial: Trial) -> Array | None:
+        """Return the end of a step that follows the curve which a trial of it reveals.
 
         This is geodesic acceleration (Transtrum and Sethna, 2012), with the curvature taken from
         a step that fell short. Return None if it does not promise to do much better.
         """
+        actual = self._at.residual_at(trial)
         y = self.steps.solve(step.damping, actual - self._r - step.image)
         if not norm(y) <= 0.5 * step.length:
             return None
-        end = step.x + y / self.steps.D
+        end = trial.x + y / self.steps.D
         end = end if self._box is None else np.clip(end, *self._box)
-        before, after = norm(self._r), norm(actual + self.steps.J.dot(end - step.x))
+        before, after = norm(self._r), norm(actual + self.steps.J.dot(end - trial.x))
         return end if (before - after) * (before + after) > step.gain else None
 
-    def _within(self, radius: float, damping: float, slope: float) -> tuple[Array, float]:
+    def _within(self, radius: float, damping: float) -> tuple[Array, float]:
         """Find the damping by Newton's method on the inverse of the length (Moré, 1978)."""
-        steps, low, high = self.steps, 0.0, slope / radius
+        steps, low = self.steps, 0.0
+        high = norm(self._at.gradient * steps.free / steps.D) / radius
         damping, is_zero_untried = min(damping, high), True
         for _ in range(_MOST_SOLVES):
             y, used = steps.solve(damping, self._r), damping
@@ -92,7 +97,7 @@ class Subproblem:
                 damping = max(math.sqrt(low) * math.sqrt(high), high / 1000)
         return (y / length * radius if length > radius else y), used
 
-    def _step_to(self, end: Array, damping: float) -> Step:
+    def step_to(self, end: Array, damping: float) -> Step:
         image = self.steps.J.dot(change := end - self._x)
         gain = -float(np.einsum("i,i", image, self._r + 0.5 * image))
         return Step(end, norm(self.steps.D * change), damping, image, gain)

@@ -1,0 +1,170 @@
+"""A look along the directions that the Jacobian has lost, where only curvature can lower the cost.
+
+Two terms that are equal, a squared amplitude at zero and a rate so large that its term has died
+all give a point with no gradient that need not be a minimum.
+"""
+
+import itertools
+import math
+from collections.abc import Callable, Iterator
+
+import numpy as np
+
+from ..._compiled.jit import Array
+from ..._compiled.vectors import noise, norm
+from .linearization import Linearization
+from .residuals import Residuals, Trial
+from .steps import DampedSteps
+
+_LOST = 1e-3  # a singular value, for unit columns
+_MOST_DIRECTIONS, _RANDOM_DIRECTIONS = 8, 2
+_FELT = 1e-3  # a change in the residual, or a rise in the cost, relative to it
+_DECADES = 40  # over which a walk looks for a change, either way
+
+#: Gives the point at a distance of about 10ᵏ.
+Path = Callable[[float], Array]
+
+
+class SaddleSearch:
+    """Looks for a point whose cost is lower by `worth`. `steps` has solved for a full step."""
+
+    def __init__(
+        self,
+        at: Linearization,
+        steps: DampedSteps,
+        residuals: Residuals,
+        box: tuple[Array, Array] | None,
+        start: Array,
+        worth: float,
+    ) -> None:
+        self._at, self._residuals, self._box, self._worth = at, residuals, box, worth
+        x, norms = at.point.x, at.model.norms
+        with np.errstate(all="ignore"):
+            effective = np.where(norms > 0, at.size / norms, np.inf)
+        # Among many unknowns, some are near zero by chance, and yet have their effect.
+        sizes = np.where(x, abs(x), 1.0) if steps.is_dense else np.maximum(abs(x), 1.0)
+        is_dead = sizes <= _LOST * _LOST * effective
+        self._dead = np.flatnonzero(is_dead if box is None else is_dead & (box[0] < box[1]))
+        # Beside an offset, x says nothing of the distance over which f changes.
+        self._sizes = np.minimum(np.where(is_dead, np.maximum(sizes, 1.0), sizes), effective)
+        is_unmoved = at.free & ~is_dead & (abs(x - start) <= 1e-6 * self._sizes)
+        self._unmoved = np.flatnonzero(is_unmoved & steps.is_dense)
+        self.null_vectors = list(self._null_vectors(steps, at.free & ~is_dead))
+        self.is_flat = not norms.any()  #: whether nothing at all has changed f
+        self.is_cut_short = False  #: whether the evaluations ran out
+        self._best: Trial | None = None
+        self._fall = 0.0
+
+    def run(self, *, is_stationary: bool) -> Trial | None:
+        x, moves = self._at.point.x, []
+        # A symmetry can hold an unknown still, even at a maximum.
+        for j in self._unmoved[: _MOST_DIRECTIONS * is_stationary]:
+            self._probe(x + 0.1 * self._sizes * (np.arange(x.size) == j))
+        for direction in itertools.chain(self._coordinates(), self.null_vectors):
+            moves.append(self._walk_both_ways(direction))
+            if self._best is not None:
+                return self._best
+        dead = self._dead[x[self._dead] != 0]
+        for chosen in dead[:, None] if dead.size <= _MOST_DIRECTIONS else [dead]:
+            self._walk(self._towards_zero(chosen))
+        if self._best is None and len(moves) > 1:
+            for direction in self._mixtures(moves[:_MOST_DIRECTIONS]):
+                self._walk_both_ways(direction)
+        return self._best
+
+    def _coordinates(self) -> Iterator[Array]:
+        """Yield the unknowns that have no effect: each if they are few, and all at once."""
+        x, dead = self._at.point.x, self._dead
+        if dead.size <= _MOST_DIRECTIONS:
+            yield from (1.0 * (np.arange(x.size) == j) for j in dead)
+        if dead.size > 1:
+            inwards = 1.0 if self._box is None else np.where(x == self._box[1], -1.0, 1.0)
+            for weights in 1.0, noise(dead.size, 1, float)[:, 0]:
+                direction = np.zeros(x.size)
+                direction[dead] = (self._sizes * inwards)[dead] * weights
+                yield direction
+
+    def _null_vectors(self, steps: DampedSteps, live: Array) -> Iterator[Array]:
+        """Yield those of the live columns: a basis if the columns are few, or else some."""
+        J, count = self._at.model, np.count_nonzero(live)
+        scales = live / np.where(live, J.norms, 1.0)
+        if steps.is_dense and 1 < count <= 4 * _MOST_DIRECTIONS:
+            array = J.array[:, live] * scales[live]
+            squares, vectors = np.linalg.eigh(array.T @ array)
+            for vector in vectors.T[squares < _LOST**2][:_MOST_DIRECTIONS]:
+                direction = np.zeros(live.size)
+                direction[live] = vector
+                yield scales * direction
+        elif count > 1 and steps.may_be_singular:
+            for z in scales * noise(live.size, _RANDOM_DIRECTIONS, float).T:
+                direction = live * (z + steps.solve(0.0, J.dot(z)) / steps.D)
+                if norm(J.norms * direction) > _LOST:
+                    yield direction
+
+    def _towards_zero(self, chosen: Array) -> Path:
+        def path(k: float) -> Array:
+            x = self._at.point.x.copy()
+            x[chosen] /= 1 + 10.0**k
+            return x
+
+        return path
+
+    def _walk_both_ways(self, direction: Array) -> Array:
+        """Return a modest move along the direction, which f barely feels."""
+        x, unit = self._at.point.x, direction / abs(direction / self._sizes).max()
+        ahead = self._walk(lambda k: x + 10.0**k * unit)
+        behind = self._walk(lambda k: x - 10.0**k * unit)
+        return (1 if ahead >= behind else -1) * 10.0 ** min(max(ahead, behind), -1) * unit
+
+    def _walk(self, path: Path) -> float:
+        """Find how far f stays as it is, and go on until the cost rises. Return that exponent.
+
+        No scale is known along a lost direction, so it is bracketed, and then bisected.
+        """
+        at = self._at
+
+        def is_felt(k: float) -> bool:
+            trial = self._probe(path(k))
+            return trial is None or not norm(at.residual_at(trial) - at.r) <= _FELT * at.size
+
+        low, high, k, stride = -math.inf, math.inf, -2.0, 1.0
+        while high - low > 1:
+            low, high = (low, k) if is_felt(k) else (k, high)
+            if low == _DECADES or high == -_DECADES:
+                return k
+            stride *= 2
+            k = high - stride if low == -math.inf else min(low + stride, (low + high) / 2)
+            k = min(max(k, -_DECADES), _DECADES)
+        for k in high + np.arange(1, 25) / 3:
+            trial = self._probe(path(k))
+            if trial is None or at.fall_to(trial) < self._fall - _FELT * at.point.bulk:
+                break
+        return low
+
+    def _mixtures(self, moves: list[Array]) -> Iterator[Array]:
+        """Yield the mixture of some moves along which the cost curves down most, if it does."""
+        rises = np.zeros((len(moves), len(moves)))
+        for i, j in itertools.combinations_with_replacement(range(len(moves)), 2):
+            trial = self._probe(self._at.point.x + (moves[i] + moves[j]) / 2)
+            if trial is not None and trial.cost < math.inf:
+                rises[i, j] = rises[j, i] = -self._at.fall_to(trial)
+        own = rises.diagonal() / 2
+        values, vectors = np.linalg.eigh(2 * rises - own - own[:, None])
+        if values[0] < 0 and (direction := vectors[:, 0] @ moves).any():
+            yield direction
+
+    def _probe(self, x: Array) -> Trial | None:
+        """Evaluate, unless that reaches a bound, and keep the best point."""
+        at, box, move = self._at, self._box, x - self._at.point.x
+        if box is not None and ((move != 0) & ((x <= box[0]) | (x >= box[1]))).any():
+            return None
+        if self._residuals.left <= 0:
+            self.is_cut_short = True
+            return None
+        trial = self._residuals.probe(x) if move.any() else at.point
+        self.is_flat = self.is_flat and np.array_equal(trial.f, at.point.f)
+        # Far along a null vector, terms that cancel can lower the cost by their rounding.
+        rounding = 10 * at.precision * norm(at.model.norms * move) * at.size
+        if (fall := at.fall_to(trial)) > max(self._fall, self._worth, rounding):
+            self._best, self._fall = trial, fall
+        return trial

@@ -1,0 +1,147 @@
+"""The scales D of the trust region ``‖Dp‖ ≤ radius``, and its first radius."""
+
+import math
+from collections.abc import Iterable, Iterator
+
+import numpy as np
+import scipy.sparse as sp
+
+from ..._compiled.jit import Array
+from ..._compiled.vectors import norm
+from .groups import DenseGroups, Groups, SparseGroups
+from .linearization import Linearization
+from .residuals import Residuals, Trial
+
+# The part of its scale that an unknown keeps at a step that goes the way of the last. With none,
+# one whose column fades can run away; with all, one that has far to go is held back for good.
+_MEMORY = 0.8
+_MOST_GROUPS = 40  # for which curvature is worth measuring, beside a Jacobian from formulas
+_FADED, _MOST_REFUSALS = 1e-3, 12
+_FIRST_RADIUS = 10  # at most, over the norm of the residual
+_COLLAPSE = 30  # a fall in the residual beyond which the old scales belong to another problem
+
+
+class Scaling:
+    """Follows `x_scale`, or else the norms that the columns have lately had."""
+
+    def __init__(self, at: Linearization, x_scale: Array | None) -> None:
+        self._is_given, self._refusals = x_scale is not None, 0
+        self._scale = np.zeros(at.point.x.size)
+        if x_scale is not None:
+            self._scale = (float((at.J.norms * x_scale).max(initial=0)) or 1.0) / x_scale
+        self.include(at)
+
+    def include(self, at: Linearization) -> None:
+        if not self._is_given:
+            self._scale = np.maximum(self._scale, at.model.norms)
+        self.D = np.where(self._scale > 0, self._scale, 1.0)
+
+    def fade(self, is_onward: Array | None, left: float) -> None:
+        """Forget some of the past, after a step that left this part of the residual."""
+        if not self._is_given:
+            self._scale *= min(_COLLAPSE * left, 1.0)
+            if is_onward is not None:
+                self._scale[is_onward] *= _MEMORY
+
+    def refuses(
+        self,
+        before: Linearization,
+        trial: Trial,
+        norms: Array,
+        residuals: Residuals,
+        box: tuple[Array, Array] | None,
+    ) -> bool:
+        """Say whether a step leads to where f is flat, given the norms of the columns there.
+
+        Some minima do lie there, so only the first few such steps are refused.
+        """
+        is_dead = norms * before.size < _FADED * math.sqrt(2 * trial.bulk) * before.J.norms
+        if self._refusals == _MOST_REFUSALS or not is_dead.any():
+            return False
+        # At a turning point, as that of x², the column comes back to life further on.
+        onward = is_dead * (trial.x - before.point.x)
+        x = trial.x + onward
+        if residuals.left > 0 and (box is None or ((box[0] < x) & (x < box[1]))[is_dead].all()):
+            change = norm(residuals.probe(x).f - trial.f)
+            if 0.25 * norm(before.J.norms * onward) < change < math.inf:
+                return False
+        self._refusals += 1
+        return True
+
+    def first_radius(
+        self,
+        at: Linearization,
+        residuals: Residuals,
+        groups: Groups | None,
+        box: tuple[Array, Array] | None,
+    ) -> float:
+        """Return a radius, and scale each unknown so that its column changes little within it.
+
+        Where the data dwarf the model, the linear model would have a rate grow as much as an
+        amplitude must. Only their curvature tells them apart.
+        """
+        reach, size = norm(self._scale * at.point.x), norm(at.r)
+        if not self._is_given:
+            self._scale = np.zeros(at.point.x.size)
+            self.include(at)
+            reach = norm(self._scale * at.point.x)
+            groups = groups or _groups_of(at, is_needed=0 < reach < 0.1 * size)
+        if self._is_given or groups is None or not size:
+            # An x0 of about zero says nothing of the distance to go.
+            return reach if reach > 1e-3 * size else 1e5 * size
+        radius = size if reach < 0.1 * size else min(reach, _FIRST_RADIUS * size)
+        curvatures = _curvatures(at, residuals, groups, box, radius)
+        if not curvatures.any():
+            return 1e5 * size
+        self._scale = np.maximum(self._scale, 0.9 * radius * curvatures)
+        self.include(at)
+        return radius
+
+
+def _groups_of(at: Linearization, *, is_needed: bool) -> Groups | None:
+    groups: Groups | None = None
+    if isinstance(at.J.matrix, np.ndarray):
+        groups = DenseGroups(*at.J.matrix.shape)
+    elif is_needed and sp.issparse(at.J.source):
+        rows = at.J.matrix.storage.matrix
+        groups = SparseGroups(rows) if rows.lengths().max(initial=0) <= _MOST_GROUPS else None
+    return groups if groups is not None and groups.count <= _MOST_GROUPS else None
+
+
+def _curvatures(
+    at: Linearization,
+    residuals: Residuals,
+    groups: Groups,
+    box: tuple[Array, Array] | None,
+    radius: float,
+) -> Array:
+    """Return the rate at which each column changes as its unknown moves, relative to its norm.
+
+    It is zero for a column that stays as it is for as far as the radius allows.
+    """
+
+    def changes(points: Iterable[Array]) -> Iterator[Array]:
+        return (residuals.probe(z).f - at.point.f for z in points)
+
+    x, norms, matrix = at.point.x, at.J.norms, at.J.matrix
+    entries = matrix if isinstance(matrix, np.ndarray) else matrix.storage.matrix.data
+    curvatures, signs = np.zeros(x.size), np.where(at.gradient > 0, -1.0, 1.0)
+    with np.errstate(all="ignore"):
+        farthest = radius / at.model.norms
+        if box is not None:
+            farthest = np.minimum(farthest, 0.9 * np.where(signs < 0, x - box[0], box[1] - x))
+        visible = 1e4 * at.precision * max(at.size, norm(norms * x)) / norms
+        moves = np.minimum(farthest, np.maximum(abs(x) / 2, visible))
+        is_open = (norms > 0) & (moves >= visible)
+        for _ in range(12):
+            if not is_open.any() or residuals.left < 2 * groups.count:
+                break
+            offsets = np.where(is_open, signs * moves, 0.0)
+            misses = groups.changes(changes, x, offsets) - entries * groups.spread(offsets)
+            bends = np.fmin(groups.norms(misses) / (moves * norms), 1.0)
+            curvatures[is_open] = np.where(bends > 0.01, 2 * bends / moves, 0.0)[is_open]
+            is_short = (bends <= 0.01) & (moves < farthest)
+            is_open &= is_short | (bends > 0.6)
+            farthest = np.where(is_short, farthest, moves / 10)
+            moves = np.minimum(farthest, np.where(is_short, 0.2 * moves / bends, moves))
+    return curvatures

@@ -1,0 +1,153 @@
+"""The whole search: trust-region steps until a tolerance holds, and then its confirmation.
+
+A small gradient or a short step proves nothing where columns are nearly parallel, a row is heavy,
+or differences are wrong. So before any success, the Jacobian is checked, and a full Gauss–Newton
+step with all its singular values must promise nothing. If it does promise something, it is
+shortened until it delivers that or promises no more. Last come the directions that J has lost.
+"""
+
+import math
+from collections.abc import Iterator
+from contextlib import suppress
+
+from ..._compiled.memory import FactorTooLargeError
+from ..._compiled.vectors import EPS
+from .residuals import NotFiniteError, Trial
+from .saddles import SaddleSearch
+from .stopping import OUT_OF_EVALUATIONS, POOR, STALLED
+from .subproblem import Step, Subproblem
+from .trust_region import TrustRegion
+
+_MOST_TRIES, _SHORTER = 40, 8
+
+
+class Search(TrustRegion):
+    """Iterating over it yields after each step that is taken, and sets the `status` at the end."""
+
+    status: int | None = None
+    failure = ""  #: why it stalled
+
+    def __iter__(self) -> Iterator[None]:
+        proposal = None
+        while self.status is None:
+            before = self.at.point
+            try:
+                if proposal := proposal or self._stopping.at_point(self.at):
+                    proposal = proposal if self._confirm(proposal) else None
+                elif self._residuals.left > 0:
+                    proposal = self._advance()
+                else:
+                    self.status = OUT_OF_EVALUATIONS
+            except FactorTooLargeError:
+                if self._route.is_verified:
+                    raise
+                self._route.is_verified = True
+            if self.at.point is not before:
+                yield
+
+    def sharpen_jacobian(self) -> float | None:
+        """Make a differenced Jacobian as accurate as can be, and return a bound on its error."""
+        if self.differences is None or not self.differences.has_rounding:
+            return None
+        if self.differences.sharpen() or not self.differences.is_checked:
+            self._check_differences()
+        return self.differences.measured_error
+
+    def _confirm(self, status: int) -> bool:
+        """End, or move to a better point. Return whether to try again by more accurate means."""
+        stopping, route, differences = self._stopping, self._route, self.differences
+        if stopping.is_exact(self.at):
+            self.status = status
+            return False
+        self._check_differences()
+        self._adapt_route()
+        at, noise, problem = self.at, route.noise, self._subproblem()
+        full = self._step(problem, math.inf, 0.0)
+        if not problem.steps.is_sure and not self._is_too_long(problem, full):
+            route.is_verified = True
+            return True
+        failure, has_cut = problem.steps.failure, problem.steps.has_cut
+        worth = 10 * stopping.worth(at)
+        saddles = SaddleSearch(at, problem.steps, self._residuals, self._box, self._x0, worth)
+        is_plain = stopping.promises_nothing(at, full) and not (has_cut or saddles.null_vectors)
+        if not is_plain and differences and differences.sharpen():
+            return True
+        if has_cut:
+            route.set_noise(0.0)
+            full = self._step(problem := self._subproblem(), math.inf, 0.0)
+        is_promising = not stopping.promises_nothing(at, full)
+        last = self._backtrack(problem, full) if is_promising else at.point
+        if self.at is not at:
+            return False
+        route.set_noise(noise)
+        better = None if stopping.is_tiny(at) else saddles.run(is_stationary=not is_promising)
+        if better is not None and self._move(better, 1.0, may_refuse=False):
+            self._restart()
+        elif saddles.is_cut_short or (is_promising and self._residuals.left <= 0):
+            self.status = OUT_OF_EVALUATIONS
+        else:
+            failure = failure and f"the linear solver failed, because {failure}"
+            self.failure = failure or self._flaw(saddles, full if is_promising else None, last)
+            self.status = STALLED if self.failure else status
+            self._land(worth)
+        return False
+
+    def _flaw(self, saddles: SaddleSearch, promise: Step | None, last: Trial) -> str:
+        """Say why a point from which nothing has lowered the cost is still not a minimum."""
+        at, stopping, differences = self.at, self._stopping, self.differences
+        if saddles.is_flat:
+            return "fun does not change with x, or by less than its rounding"
+        if differences and (differences.is_noise & at.free).any() and not stopping.may_be_noise(at):
+            return "the differences of fun are noise at every step, so it is noisy or not smooth"
+        roughness = differences.roughness if differences else 0.0
+        is_stiff = self._route.lightening is not None
+        if promise and stopping.is_stalled(at, self._scaling.D, promise, roughness, is_stiff):
+            return "no step lowers the cost, though the gradient is not small; " + (
+                "fun or jac is not finite just beyond x, so set bounds"
+                if math.isinf(last.cost)
+                else "jac may be wrong, or fun noisy or not smooth"
+            )
+        return ""
+
+    def _is_too_long(self, problem: Subproblem, step: Step) -> bool:
+        """Say whether the model fails on a step that the solver's own shift has kept short.
+
+        A sturdier solver would only make it longer.
+        """
+        at, residuals = self.at, self._residuals
+        can_tell = step.gain > 1e4 * at.precision * at.point.bulk and residuals.left > 0
+        if not (problem.steps.is_factored and can_tell) or self._route.lightening is not None:
+            return False
+        return at.fall_to(residuals.probe(step.x)) < 0.9 * step.gain
+
+    def _check_differences(self) -> None:
+        """Make the Jacobian again, if it is differenced, with steps whose error is measured."""
+        if self.differences and self.differences.has_rounding:
+            with suppress(NotFiniteError):
+                J = self._read(self.differences.checked(self.at.point, is_final=True))
+                self.at = self._linearized(self.at.point, J)
+                self._scaling.include(self.at)
+
+    def _backtrack(self, problem: Subproblem, step: Step) -> Trial:
+        """Shorten a step until it gains something or promises nothing. Return the last trial."""
+        worth, trial = self._stopping.worth(self.at), self.at.point
+        for _ in range(_MOST_TRIES):
+            if step.gain <= worth or self._residuals.left <= 0:
+                break
+            trial, ratio = self._tried(problem, step)
+            is_gain = ratio > 0.1 * POOR and ratio * step.gain > worth
+            if is_gain and self._move(trial, ratio, may_refuse=False):
+                self._radius, self._damping = step.length, step.damping
+                break
+            step = self._step(problem, step.length / _SHORTER, _SHORTER * step.damping)
+        return trial
+
+    def _land(self, worth: float) -> None:
+        """Put the unknowns that end against a bound on it, if that is no worse."""
+        at, interior = self.at, self.interior
+        if interior is None or (x := interior.landed(at, worth)) is None:
+            return
+        if self._residuals.left > 0:
+            trial = self._residuals.probe(x)
+            if at.fall_to(trial) >= -8 * EPS * at.point.bulk:
+                self._move(trial, 1.0, may_refuse=False)
