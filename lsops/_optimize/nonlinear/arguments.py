@@ -10,7 +10,7 @@ from typing import Any
 
 import numpy as np
 
-from ..._compiled.jit import Array
+from ..._compiled.jit import Array, plain
 from ..._compiled.vectors import EPS
 from ..._operators import checks
 from ..._problem.region import read_box
@@ -51,7 +51,7 @@ def read_start(x0: Any, bounds: Any) -> tuple[Array, tuple[Array, Array]]:
             f"Initial guess is outside of provided bounds: x0[{j}] is {x[j]}, "
             f"not from {lower[j]} to {upper[j]}"
         )
-    return np.array(x, float), (lower, upper)
+    return np.array(x, float), (plain(lower, float), plain(upper, float))
 
 
 def read_tolerances(ftol: Any, xtol: Any, gtol: Any, most: Any, n: int, method: str) -> Tolerances:

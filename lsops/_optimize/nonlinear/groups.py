@@ -11,13 +11,13 @@ import scipy.sparse as sp
 
 from ..._compiled.jit import Array, kernel
 from ..._compiled.loops import span
-from ..._compiled.vectors import column_norms
 from ..._operators import checks
 from ..._sparse.rows import Rows
 from ..._sparse.sorting import group
+from .jacobian import array_norms
 
-#: Gives the change in f at each of some points.
-Changes = Callable[[Iterable[Array]], Iterable[Array]]
+#: Gives f at each of some points, which it may overwrite.
+Evaluate = Callable[[Iterable[Array]], Iterable[Array]]
 
 
 class DenseGroups:
@@ -26,17 +26,13 @@ class DenseGroups:
     def __init__(self, m: int, n: int) -> None:
         self._shape, self.count = (m, n), n
 
-    def changes(self, evaluate: Changes, x: Array, offsets: Array) -> Array:
-        """Return what moving each unknown by its offset does, as the entries of a Jacobian."""
-
-        def moved(j: int) -> Array:
-            z = x.astype(offsets.dtype)
-            z[j] += offsets[j]
-            return z
-
-        entries, chosen = np.zeros(self._shape), offsets.nonzero()[0].tolist()
-        for j, change in zip(chosen, evaluate(map(moved, chosen)), strict=True):
-            entries[:, j] = change
+    def slopes(self, evaluate: Evaluate, x: Array, f: Array, offsets: Array) -> Array:
+        """Return the change in f for the offset of each unknown, over that; zero if it is zero."""
+        entries, moves = np.zeros(self._shape), offsets.tolist()
+        chosen = [j for j, move in enumerate(moves) if move]
+        x = x.astype(offsets.dtype, copy=False)
+        for j, values in zip(chosen, evaluate(_moved(x, j, moves[j]) for j in chosen), strict=True):
+            _set_column(entries, j, values, f, moves[j].real or moves[j].imag)
         return entries
 
     def spread(self, values: Array) -> Array:
@@ -44,9 +40,7 @@ class DenseGroups:
         return values
 
     def norms(self, entries: Array) -> Array:
-        norms = np.sqrt(np.einsum("ij,ij->j", entries, entries))
-        is_in_range = all(1e-140 < size < 1e140 or not size for size in norms.tolist())
-        return norms if is_in_range and norms.any() else column_norms(entries)
+        return array_norms(entries)
 
     def matrix(self, entries: Array) -> Any:
         return entries
@@ -61,26 +55,41 @@ class SparseGroups:
         self._entries = group(self._groups[pattern.indices].astype(np.int32), self.count)
         self._rows = np.repeat(np.arange(pattern.indptr.size - 1), pattern.lengths())
 
-    def changes(self, evaluate: Changes, x: Array, offsets: Array) -> Array:
+    def slopes(self, evaluate: Evaluate, x: Array, f: Array, offsets: Array) -> Array:
         entries, (starts, order) = np.zeros(self._rows.size), self._entries
         chosen = np.flatnonzero(np.bincount(self._groups[offsets != 0])).tolist()
         points = (x + (self._groups == g) * offsets for g in chosen)
-        for g, change in zip(chosen, evaluate(points), strict=True):
-            places = order[starts[g] : starts[g + 1]]
-            entries[places] = change[self._rows[places]]
+        for g, values in zip(chosen, evaluate(points), strict=True):
+            rows = self._rows[places := order[starts[g] : starts[g + 1]]]
+            entries[places] = values[rows] - f[rows]
+        with np.errstate(all="ignore"):  # the Jacobian is checked afterwards
+            entries /= self.spread(np.where(offsets, offsets.real + offsets.imag, np.inf))
         return entries
 
     def spread(self, values: Array) -> Array:
         return values[self._pattern.indices]
 
     def norms(self, entries: Array) -> Array:
-        return self._pattern._replace(data=entries).column_norms
+        with np.errstate(all="ignore"):
+            return self._pattern._replace(data=entries).column_norms
 
     def matrix(self, entries: Array) -> Any:
         return self._pattern._replace(data=entries).to_scipy()
 
 
 Groups = DenseGroups | SparseGroups
+
+
+def _moved(x: Array, j: int, move: complex) -> Array:
+    x = x.copy()
+    x[j] += move
+    return x
+
+
+@kernel
+def _set_column(entries: Array, j: int, values: Array, f: Array, move: float) -> None:
+    for i in range(f.size):
+        entries[i, j] = (values[i] - f[i]) / move
 
 
 def read_groups(sparsity: Any, shape: tuple[int, int]) -> Groups:

@@ -1,5 +1,6 @@
 """A Jacobian in whichever form it comes, and the one pattern that sparse ones are kept in."""
 
+import math
 from typing import Any
 
 import numpy as np
@@ -37,7 +38,7 @@ class Jacobian:
     def norms(self) -> Array:
         """Those of the columns, which are estimates for a large matrix-free operator."""
         matrix = self.matrix
-        return norms_of(matrix, None) if isinstance(matrix, Operator) else column_norms(matrix)
+        return norms_of(matrix, None) if isinstance(matrix, Operator) else array_norms(matrix)
 
     @property
     def array(self) -> Array:
@@ -77,6 +78,25 @@ class Jacobian:
         return Jacobian(SparseMatrix.of(rows), rows.to_scipy())
 
 
+def array_norms(array: Array) -> Array:
+    """Like `column_norms`, but quicker for the few columns of a curve fit."""
+    norms = np.zeros(array.shape[1])
+    return norms if _fill_norms(plain(array), norms) else column_norms(array)
+
+
+@kernel
+def _fill_norms(array: Array, norms: Array) -> bool:
+    """Return whether no square can have left the range."""
+    is_in_range = True
+    for i in range(array.shape[0]):
+        for j in range(norms.size):
+            norms[j] += array[i, j] * array[i, j]
+    for j in range(norms.size):
+        norms[j] = math.sqrt(norms[j])
+        is_in_range &= 1e-140 < norms[j] < 1e140
+    return is_in_range
+
+
 class Reader:
     """Checks each Jacobian. Sparse ones share a pattern, even if they leave out their zeros."""
 
@@ -85,7 +105,12 @@ class Reader:
         self._pattern: Rows | None = None
         self._is_adjoint_checked = False
 
-    def __call__(self, J: Any) -> Jacobian:
+    def __call__(self, J: Any, norms: Array | None = None) -> Jacobian:
+        """`norms` comes with a Jacobian that was differenced here, and so needs little checking."""
+        if norms is not None and type(J) is np.ndarray and sum(norms.tolist()) < math.inf:
+            jacobian = Jacobian(J, J)
+            jacobian.norms = norms
+            return jacobian
         is_array = isinstance(J, np.ndarray) or not (sp.issparse(J) or hasattr(J, "matvec"))
         if is_array and not (type(J) is np.ndarray and J.dtype == float and J.ndim == 2):
             J = np.atleast_2d(checks.numeric(J, "the result of `jac`"))

@@ -149,7 +149,7 @@ def least_squares(
             noise = _ROUNDING
             if not callable(jac):
                 groups = read_groups(jac_sparsity, (start.f.size, n))
-                jacobian = Differences(residuals, jac, step, groups, region, mapper)
+                jacobian = Differences(residuals, jac, step, groups, box, mapper)
                 noise = max(noise, 10 * jacobian.usual_error)
             route = Route(M, noise)
             return Search(residuals, jacobian, start, region, scale, tolerances, route)

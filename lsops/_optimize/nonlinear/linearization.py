@@ -4,7 +4,7 @@ import math
 
 import numpy as np
 
-from ..._compiled.jit import Array
+from ..._compiled.jit import Array, kernel
 from ..._compiled.lazy import cached_property
 from .jacobian import Jacobian
 from .residuals import Trial
@@ -27,11 +27,10 @@ class Linearization:
         self.r = point.f if weights is None else point.slope * point.f / weights
         self.size = math.sqrt(2 * point.bulk)  #: of the residual, without gross outliers
         self.gradient = self.model.adjoint_dot(self.r)
-        self.free = np.ones(point.x.size, bool)
-        if box is not None:
-            self.free &= (point.x > box[0]) | (self.gradient < 0)
-            self.free &= (point.x < box[1]) | (self.gradient > 0)
-            self.free &= box[0] < box[1]
+        self.free = np.empty(point.x.size, bool)
+        self.free.fill(True)
+        #: Whether any bound holds an unknown.
+        self.is_held = box is not None and bool(_hold(point.x, self.gradient, *box, self.free))
 
     @cached_property
     def terms(self) -> Array:
@@ -40,8 +39,7 @@ class Linearization:
 
     def cosine(self, norms: Array) -> float:
         """Return the largest between the residual and a free column, if it had this norm."""
-        slopes = abs(self.gradient) * self.free / np.maximum(norms, 1e-300)
-        return float(slopes.max(initial=0)) / max(self.size, 1e-300)
+        return float(_steepest(self.gradient, self.free, norms)) / max(self.size, 1e-300)
 
     def residual_at(self, trial: Trial) -> Array:
         """Return what r has become at another point."""
@@ -59,3 +57,22 @@ class Linearization:
             is_hidden &= point.terms > point.bulk
             falls[is_hidden] = -(point.slope * point.f * change)[is_hidden]
         return float(falls.sum())
+
+
+@kernel
+def _hold(x: Array, gradient: Array, lower: Array, upper: Array, free: Array) -> bool:
+    is_held = False
+    for j in range(x.size):
+        may_rise, may_fall = x[j] < upper[j], x[j] > lower[j]
+        free[j] = (may_rise and (may_fall or gradient[j] < 0)) or (may_fall and gradient[j] > 0)
+        is_held |= not free[j]
+    return is_held
+
+
+@kernel
+def _steepest(gradient: Array, free: Array, norms: Array) -> float:
+    steepest = 0.0
+    for j in range(norms.size):
+        if free[j]:
+            steepest = max(steepest, abs(gradient[j]) / max(norms[j], 1e-300))
+    return steepest

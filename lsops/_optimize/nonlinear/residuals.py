@@ -1,7 +1,7 @@
 """The user's function, and the cost that a loss makes of its values."""
 
 import math
-from collections.abc import Callable
+from collections.abc import Callable, Iterable, Iterator
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -11,6 +11,7 @@ from ..._compiled.vectors import EPS, norm
 from ..._operators import checks
 from ..losses import Loss
 
+_DOUBLE = np.dtype(float)
 _GROSS = 1e6  # a squared residual, over the median one or the scale of the loss
 
 
@@ -28,11 +29,14 @@ class Call(NamedTuple):
     def __call__(self, x: Array) -> Any:
         return self.function(x.copy(), *self.args, **self.kwargs)
 
+    def bare(self, x: Array) -> Any:
+        """Do the same for an x that the function may spoil."""
+        return self.function(x, *self.args, **self.kwargs)
+
     def guarded(self, x: Array) -> Any:
-        """Return None if it fails, for a point at which the caller never promised a value."""
+        """Like `bare`, but return None if it fails, where the caller never promised a value."""
         try:
-            with np.errstate(all="ignore"):
-                return self(x)
+            return self.function(x, *self.args, **self.kwargs)
         except Exception:
             return None
 
@@ -64,6 +68,7 @@ class Residuals:
         self.call, self._loss, self._scale = call, loss, scale
         self._most, self._counts_probes = most, counts_probes
         self.count, self.size, self.precision = 0, 0, EPS
+        self._has_begun = False
 
     @property
     def left(self) -> float:
@@ -72,39 +77,60 @@ class Residuals:
 
     def first(self, x: Array) -> Trial:
         """Evaluate at the start, where nothing may go wrong."""
+        self._has_begun = False
         values = np.asanyarray(self.call(x))
         self.count, self.size = self.count + 1, values.size
         if values.dtype.kind == "f":
             self.precision = max(float(np.finfo(values.dtype).eps), EPS)
-        trial = self._assessed(x, self.read(values))
+        trial = self._assessed(x, self.read(values).copy())
         if not (finite := np.isfinite(trial.f)).all():
             i = int(finite.argmin())
             raise NotFiniteError("Residuals are", f"fun(x0)[{i}] is {trial.f[i]}")
         if math.isinf(trial.cost):
             raise NotFiniteError("The cost is", "rescale the residuals")
+        self._has_begun = True
         return trial
 
     def at(self, x: Array, *, is_guarded: bool = False) -> Trial:
         self.count += 1
+        if is_guarded:
+            return self._guarded(x)
         try:
-            values = self.call.guarded(x) if is_guarded else self.call(x)
+            values = self.call(x)
         except ArithmeticError:
             return Trial(x, np.full(self.size, np.nan), math.inf)
-        return self._assessed(x, self.read(values, is_guarded=is_guarded))
+        return self._assessed(x, self.read(values).copy())
 
     def probe(self, x: Array) -> Trial:
         """Evaluate to learn of curvature. Where there are differences, it counts as one of them."""
         self.count += self._counts_probes
-        return self._assessed(x, self.read(self.call.guarded(x), is_guarded=True))
+        return self._guarded(x)
 
-    def read(self, values: Any, *, is_guarded: bool = False) -> Array:
-        """Return a copy of what the function gave, as a real vector. A guarded failure is NaN."""
-        if type(values) is np.ndarray and values.dtype == float and values.shape == (self.size,):
-            return values.copy()
-        if is_guarded and (values is None or np.iscomplexobj(values)):
+    def probe_values(self, points: Iterable[Array]) -> Iterator[Array]:
+        """Do the same where only f is wanted. The caller silences NumPy."""
+        for x in points:
+            self.count += self._counts_probes
+            yield self.read_guarded(self.call.guarded(x))
+
+    def _guarded(self, x: Array) -> Trial:
+        with np.errstate(all="ignore"):
+            values = self.call.guarded(x.copy())
+        return self._assessed(x, self.read_guarded(values).copy())
+
+    def read_guarded(self, values: Any) -> Array:
+        """Take it for a failure too if a power has left the real numbers."""
+        is_plain = type(values) is np.ndarray and values.dtype is _DOUBLE
+        if not is_plain and (values is None or np.iscomplexobj(values)):
             return np.full(self.size, np.nan)
+        return self.read(values)
+
+    def read(self, values: Any) -> Array:
+        """Return what the function gave as a real vector, which may be the function's own."""
+        is_plain = type(values) is np.ndarray and values.dtype is _DOUBLE and values.flags.carray
+        if is_plain and values.shape == (self.size,):
+            return values
         # After the start, a masked value is one that `numpy.ma` could not compute.
-        values = checks.numeric(values, "the result of `fun`", gaps=is_guarded or self.count > 1)
+        values = checks.numeric(values, "the result of `fun`", gaps=self._has_begun)
         if values.ndim > 1:
             raise ValueError(f"`fun` must return at most 1-d array_like, got shape {values.shape}")
         if values.dtype.kind == "c":

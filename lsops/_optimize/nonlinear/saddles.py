@@ -9,8 +9,9 @@ import math
 from collections.abc import Callable, Iterator
 
 import numpy as np
+from scipy.linalg import lapack
 
-from ..._compiled.jit import Array
+from ..._compiled.jit import Array, kernel
 from ..._compiled.vectors import noise, norm
 from .linearization import Linearization
 from .residuals import Residuals, Trial
@@ -18,6 +19,7 @@ from .steps import DampedSteps
 
 _LOST = 1e-3  # a singular value, for unit columns
 _MOST_DIRECTIONS, _RANDOM_DIRECTIONS = 8, 2
+_FEW = 32  # unknowns
 _FELT = 1e-3  # a change in the residual, or a rise in the cost, relative to it
 _DECADES = 40  # over which a walk looks for a change, either way
 
@@ -26,12 +28,11 @@ Path = Callable[[float], Array]
 
 
 class SaddleSearch:
-    """Looks for a point whose cost is lower by `worth`. `steps` has solved for a full step."""
+    """Looks for a point whose cost is lower by `worth`."""
 
     def __init__(
         self,
         at: Linearization,
-        steps: DampedSteps,
         residuals: Residuals,
         box: tuple[Array, Array] | None,
         start: Array,
@@ -39,31 +40,33 @@ class SaddleSearch:
     ) -> None:
         self._at, self._residuals, self._box, self._worth = at, residuals, box, worth
         x, norms = at.point.x, at.model.norms
-        with np.errstate(all="ignore"):
-            effective = np.where(norms > 0, at.size / norms, np.inf)
-        # Among many unknowns, some are near zero by chance, and yet have their effect.
-        sizes = np.where(x, abs(x), 1.0) if steps.is_dense else np.maximum(abs(x), 1.0)
-        is_dead = sizes <= _LOST * _LOST * effective
-        self._dead = np.flatnonzero(is_dead if box is None else is_dead & (box[0] < box[1]))
-        # Beside an offset, x says nothing of the distance over which f changes.
-        self._sizes = np.minimum(np.where(is_dead, np.maximum(sizes, 1.0), sizes), effective)
-        is_unmoved = at.free & ~is_dead & (abs(x - start) <= 1e-6 * self._sizes)
-        self._unmoved = np.flatnonzero(is_unmoved & steps.is_dense)
-        self.null_vectors = list(self._null_vectors(steps, at.free & ~is_dead))
-        self.is_flat = not norms.any()  #: whether nothing at all has changed f
+        self._sizes, self._is_dead = np.empty(x.size), np.empty(x.size, bool)
+        self._is_unmoved, is_few = np.empty(x.size, bool), x.size <= _FEW
+        _classify(x, start, norms, at.size, is_few, self._sizes, self._is_dead, self._is_unmoved)
+        self._dead = (
+            self._is_dead if box is None else self._is_dead & (box[0] < box[1])
+        ).nonzero()[0]
+        self.null_vectors: list[Array] = []
+        self.is_flat = not np.count_nonzero(norms)  #: whether nothing at all has changed f
         self.is_cut_short = False  #: whether the evaluations ran out
         self._best: Trial | None = None
         self._fall = 0.0
 
+    def find_null_vectors(self, steps: DampedSteps) -> None:
+        """`steps` has solved for a full step."""
+        self.null_vectors = list(self._null_vectors(steps, self._at.free & ~self._is_dead))
+
     def run(self, *, is_stationary: bool) -> Trial | None:
         x, moves = self._at.point.x, []
         # A symmetry can hold an unknown still, even at a maximum.
-        for j in self._unmoved[: _MOST_DIRECTIONS * is_stationary]:
+        for j in (self._is_unmoved & self._at.free).nonzero()[0] if is_stationary else ():
             self._probe(x + 0.1 * self._sizes * (np.arange(x.size) == j))
         for direction in itertools.chain(self._coordinates(), self.null_vectors):
             moves.append(self._walk_both_ways(direction))
             if self._best is not None:
                 return self._best
+        if not moves:
+            return self._best
         dead = self._dead[x[self._dead] != 0]
         for chosen in dead[:, None] if dead.size <= _MOST_DIRECTIONS else [dead]:
             self._walk(self._towards_zero(chosen))
@@ -87,14 +90,15 @@ class SaddleSearch:
     def _null_vectors(self, steps: DampedSteps, live: Array) -> Iterator[Array]:
         """Yield those of the live columns: a basis if the columns are few, or else some."""
         J, count = self._at.model, np.count_nonzero(live)
-        scales = live / np.where(live, J.norms, 1.0)
-        if steps.is_dense and 1 < count <= 4 * _MOST_DIRECTIONS:
-            array = J.array[:, live] * scales[live]
-            squares, vectors = np.linalg.eigh(array.T @ array)
-            for vector in vectors.T[squares < _LOST**2][:_MOST_DIRECTIONS]:
-                direction = np.zeros(live.size)
-                direction[live] = vector
-                yield scales * direction
+        scales = live / (J.norms + ~live)
+        if steps.is_dense and count > 1 and live.size <= _FEW:
+            array = J.array * scales
+            gram = array.T @ array
+            gram.flat[:: live.size + 1] = 1.0  # which leaves out the other columns
+            squares, vectors, _ = lapack.dsyev(gram)
+            for k in range(min(count, _MOST_DIRECTIONS)):
+                if squares[k] < _LOST**2:
+                    yield scales * vectors[:, k]
         elif count > 1 and steps.may_be_singular:
             for z in scales * noise(live.size, _RANDOM_DIRECTIONS, float).T:
                 direction = live * (z + steps.solve(0.0, J.dot(z)) / steps.D)
@@ -168,3 +172,24 @@ class SaddleSearch:
         if (fall := at.fall_to(trial)) > max(self._fall, self._worth, rounding):
             self._best, self._fall = trial, fall
         return trial
+
+
+@kernel
+def _classify(
+    x: Array,
+    start: Array,
+    norms: Array,
+    residual: float,
+    is_few: bool,
+    sizes: Array,
+    is_dead: Array,
+    is_unmoved: Array,
+) -> None:
+    """Find a natural size for each unknown, whether it has no effect, and whether it has moved."""
+    for j in range(x.size):
+        # Among many unknowns, some are near zero by chance, and yet have their effect.
+        size = abs(x[j]) if is_few and x[j] != 0 else max(abs(x[j]), 1.0)
+        is_dead[j] = norms[j] * size <= _LOST * _LOST * residual
+        # Beside an offset, x says nothing of the distance over which f changes.
+        sizes[j] = max(size, 1.0) if is_dead[j] else min(size, residual / norms[j])
+        is_unmoved[j] = is_few and not is_dead[j] and abs(x[j] - start[j]) <= 1e-6 * sizes[j]

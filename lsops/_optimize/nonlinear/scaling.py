@@ -1,12 +1,11 @@
 """The scales D of the trust region ``‖Dp‖ ≤ radius``, and its first radius."""
 
 import math
-from collections.abc import Iterable, Iterator
 
 import numpy as np
 import scipy.sparse as sp
 
-from ..._compiled.jit import Array
+from ..._compiled.jit import Array, kernel
 from ..._compiled.vectors import norm
 from .groups import DenseGroups, Groups, SparseGroups
 from .linearization import Linearization
@@ -16,7 +15,9 @@ from .residuals import Residuals, Trial
 # one whose column fades can run away; with all, one that has far to go is held back for good.
 _MEMORY = 0.8
 _MOST_GROUPS = 40  # for which curvature is worth measuring, beside a Jacobian from formulas
-_FADED, _MOST_REFUSALS = 1e-3, 12
+_MOST_ROUNDS = 12
+_FADED = 1e-3  # the part that a dead column keeps of its norm, relative to the residual
+_MOST_REFUSALS = 12
 _FIRST_RADIUS = 10  # at most, over the norm of the residual
 _COLLAPSE = 30  # a fall in the residual beyond which the old scales belong to another problem
 
@@ -32,16 +33,15 @@ class Scaling:
         self.include(at)
 
     def include(self, at: Linearization) -> None:
-        if not self._is_given:
-            self._scale = np.maximum(self._scale, at.model.norms)
-        self.D = np.where(self._scale > 0, self._scale, 1.0)
+        """Take in the norms of a new Jacobian at the same point."""
+        self.follow(at, none := np.zeros(self._scale.size), none, 1.0)
 
-    def fade(self, is_onward: Array | None, left: float) -> None:
-        """Forget some of the past, after a step that left this part of the residual."""
+    def follow(self, at: Linearization, change: Array, last_change: Array, left: float) -> None:
+        """Do the same after a change in x that left this part of the residual."""
+        self.D = self._scale
         if not self._is_given:
-            self._scale *= min(_COLLAPSE * left, 1.0)
-            if is_onward is not None:
-                self._scale[is_onward] *= _MEMORY
+            self.D, kept = np.empty(change.size), min(_COLLAPSE * left, 1.0)
+            _follow(at.model.norms, change, last_change, kept, self._scale, self.D)
 
     def refuses(
         self,
@@ -55,8 +55,9 @@ class Scaling:
 
         Some minima do lie there, so only the first few such steps are refused.
         """
-        is_dead = norms * before.size < _FADED * math.sqrt(2 * trial.bulk) * before.J.norms
-        if self._refusals == _MOST_REFUSALS or not is_dead.any():
+        is_dead, least = np.empty(norms.size, bool), _FADED * math.sqrt(2 * trial.bulk)
+        count = _mark_dead(norms, before.size, before.J.norms, least, is_dead)
+        if not count or self._refusals == _MOST_REFUSALS:
             return False
         # At a turning point, as that of x², the column comes back to life further on.
         onward = is_dead * (trial.x - before.point.x)
@@ -80,12 +81,12 @@ class Scaling:
         Where the data dwarf the model, the linear model would have a rate grow as much as an
         amplitude must. Only their curvature tells them apart.
         """
-        reach, size = norm(self._scale * at.point.x), norm(at.r)
+        size = norm(at.r)
         if not self._is_given:
-            self._scale = np.zeros(at.point.x.size)
-            self.include(at)
-            reach = norm(self._scale * at.point.x)
-            groups = groups or _groups_of(at, is_needed=0 < reach < 0.1 * size)
+            self._scale = at.model.norms.copy()
+            self.D = np.where(self._scale, self._scale, 1.0)
+        reach = norm(self._scale * at.point.x)
+        groups = groups or _groups_of(at, is_needed=0 < reach < 0.1 * size)
         if self._is_given or groups is None or not size:
             # An x0 of about zero says nothing of the distance to go.
             return reach if reach > 1e-3 * size else 1e5 * size
@@ -96,6 +97,23 @@ class Scaling:
         self._scale = np.maximum(self._scale, 0.9 * radius * curvatures)
         self.include(at)
         return radius
+
+
+@kernel
+def _follow(norms: Array, change: Array, last: Array, kept: float, scale: Array, D: Array) -> None:
+    for j in range(norms.size):
+        is_onward = (change[j] > 0 and last[j] > 0) or (change[j] < 0 and last[j] < 0)
+        scale[j] = max(scale[j] * kept * (_MEMORY if is_onward else 1.0), norms[j])
+        D[j] = scale[j] if scale[j] > 0 else 1.0
+
+
+@kernel
+def _mark_dead(norms: Array, size: float, before: Array, least: float, is_dead: Array) -> int:
+    count = 0
+    for j in range(norms.size):
+        is_dead[j] = norms[j] * size < least * before[j]
+        count += is_dead[j]
+    return count
 
 
 def _groups_of(at: Linearization, *, is_needed: bool) -> Groups | None:
@@ -119,10 +137,6 @@ def _curvatures(
 
     It is zero for a column that stays as it is for as far as the radius allows.
     """
-
-    def changes(points: Iterable[Array]) -> Iterator[Array]:
-        return (residuals.probe(z).f - at.point.f for z in points)
-
     x, norms, matrix = at.point.x, at.J.norms, at.J.matrix
     entries = matrix if isinstance(matrix, np.ndarray) else matrix.storage.matrix.data
     curvatures, signs = np.zeros(x.size), np.where(at.gradient > 0, -1.0, 1.0)
@@ -132,16 +146,31 @@ def _curvatures(
             farthest = np.minimum(farthest, 0.9 * np.where(signs < 0, x - box[0], box[1] - x))
         visible = 1e4 * at.precision * max(at.size, norm(norms * x)) / norms
         moves = np.minimum(farthest, np.maximum(abs(x) / 2, visible))
-        is_open = (norms > 0) & (moves >= visible)
-        for _ in range(12):
-            if not is_open.any() or residuals.left < 2 * groups.count:
+        moves = np.where((norms > 0) & (moves >= visible), signs * moves, 0.0)
+        for _ in range(_MOST_ROUNDS):
+            if residuals.left < 2 * groups.count:
                 break
-            offsets = np.where(is_open, signs * moves, 0.0)
-            misses = groups.changes(changes, x, offsets) - entries * groups.spread(offsets)
-            bends = np.fmin(groups.norms(misses) / (moves * norms), 1.0)
-            curvatures[is_open] = np.where(bends > 0.01, 2 * bends / moves, 0.0)[is_open]
-            is_short = (bends <= 0.01) & (moves < farthest)
-            is_open &= is_short | (bends > 0.6)
-            farthest = np.where(is_short, farthest, moves / 10)
-            moves = np.minimum(farthest, np.where(is_short, 0.2 * moves / bends, moves))
+            slopes = groups.slopes(residuals.probe_values, x, at.point.f, moves)
+            if not _adjust(groups.norms(slopes - entries) / norms, moves, farthest, curvatures):
+                break
     return curvatures
+
+
+@kernel
+def _adjust(bends: Array, moves: Array, farthest: Array, curvatures: Array) -> bool:
+    """Change each move whose column bent too little or too much to tell; say if any is left."""
+    is_open = False
+    for j in range(moves.size):
+        if moves[j] == 0:
+            continue
+        bend, length = bends[j] if bends[j] < 1 else 1.0, abs(moves[j])
+        curvatures[j] = 2 * bend / length if bend > 0.01 else 0.0
+        if bend > 0.6:
+            farthest[j] = length = length / 10
+        elif bend <= 0.01 and length < farthest[j]:
+            length = min(farthest[j], 0.2 * length / bend)
+        else:
+            length = 0.0
+        moves[j] = math.copysign(length, moves[j])
+        is_open |= length > 0
+    return is_open

@@ -56,52 +56,79 @@ class Search(TrustRegion):
     def _confirm(self, status: int) -> bool:
         """End, or move to a better point. Return whether to try again by more accurate means."""
         stopping, route, differences = self._stopping, self._route, self.differences
+        known, self._last = self._last, None
         if stopping.is_exact(self.at):
             self.status = status
             return False
-        self._check_differences()
+        is_changed = self._check_differences()
+        at, worth = self.at, 10 * stopping.worth(self.at)
+        saddles = SaddleSearch(at, self._residuals, self._box, self._x0, worth)
+        if known is not None and not is_changed and self._has_shown_all(*known, saddles):
+            self._end(status, saddles, None, at.point, "")
+            return False
+        known = None  # so that there are never two factors
         self._adapt_route()
-        at, noise, problem = self.at, route.noise, self._subproblem()
-        full = self._step(problem, math.inf, 0.0)
+        noise, (problem, full) = route.noise, self._full_step()
         if not problem.steps.is_sure and not self._is_too_long(problem, full):
             route.is_verified = True
             return True
         failure, has_cut = problem.steps.failure, problem.steps.has_cut
-        worth = 10 * stopping.worth(at)
-        saddles = SaddleSearch(at, problem.steps, self._residuals, self._box, self._x0, worth)
+        saddles.find_null_vectors(problem.steps)
         is_plain = stopping.promises_nothing(at, full) and not (has_cut or saddles.null_vectors)
         if not is_plain and differences and differences.sharpen():
             return True
         if has_cut:
             route.set_noise(0.0)
-            full = self._step(problem := self._subproblem(), math.inf, 0.0)
+            problem, full = self._full_step()
         is_promising = not stopping.promises_nothing(at, full)
         last = self._backtrack(problem, full) if is_promising else at.point
-        if self.at is not at:
+        if self.at is at:
+            route.set_noise(noise)
+            self._end(status, saddles, full if is_promising else None, last, failure)
+        return False
+
+    def _has_shown_all(self, problem: Subproblem, step: Step, saddles: SaddleSearch) -> bool:
+        """Say whether the last step was a full one, of full rank, that promised nothing."""
+        steps = problem.steps
+        if step.damping or step.gain > 0.1 * self._stopping.worth(self.at):
             return False
-        route.set_noise(noise)
-        better = None if stopping.is_tiny(at) else saddles.run(is_stationary=not is_promising)
+        if steps.has_cut or steps.failure or (steps.may_be_singular and not steps.is_dense):
+            return False
+        saddles.find_null_vectors(steps)
+        return not saddles.null_vectors
+
+    def _end(
+        self, status: int, saddles: SaddleSearch, promise: Step | None, last: Trial, failure: str
+    ) -> None:
+        """Set the status, unless this is a saddle. `promise` is a full step that failed."""
+        is_tiny = self._stopping.is_tiny(self.at)
+        better = None if is_tiny else saddles.run(is_stationary=promise is None)
         if better is not None and self._move(better, 1.0, may_refuse=False):
             self._restart()
-        elif saddles.is_cut_short or (is_promising and self._residuals.left <= 0):
+        elif saddles.is_cut_short or (promise and self._residuals.left <= 0):
             self.status = OUT_OF_EVALUATIONS
         else:
             failure = failure and f"the linear solver failed, because {failure}"
-            self.failure = failure or self._flaw(saddles, full if is_promising else None, last)
+            self.failure = failure or self._flaw(saddles, promise, last)
             self.status = STALLED if self.failure else status
-            self._land(worth)
-        return False
+            self._land()
+
+    def _full_step(self) -> tuple[Subproblem, Step]:
+        problem = self._subproblem()
+        return problem, self._step(problem, math.inf, 0.0)
 
     def _flaw(self, saddles: SaddleSearch, promise: Step | None, last: Trial) -> str:
         """Say why a point from which nothing has lowered the cost is still not a minimum."""
         at, stopping, differences = self.at, self._stopping, self.differences
         if saddles.is_flat:
             return "fun does not change with x, or by less than its rounding"
-        if differences and (differences.is_noise & at.free).any() and not stopping.may_be_noise(at):
+        if differences and any(differences.is_noise & at.free) and not stopping.may_be_noise(at):
             return "the differences of fun are noise at every step, so it is noisy or not smooth"
+        if promise is None:
+            return ""
         roughness = differences.roughness if differences else 0.0
         is_stiff = self._route.lightening is not None
-        if promise and stopping.is_stalled(at, self._scaling.D, promise, roughness, is_stiff):
+        if stopping.is_stalled(at, self._scaling.D, promise, roughness, is_stiff):
             return "no step lowers the cost, though the gradient is not small; " + (
                 "fun or jac is not finite just beyond x, so set bounds"
                 if math.isinf(last.cost)
@@ -120,13 +147,15 @@ class Search(TrustRegion):
             return False
         return at.fall_to(residuals.probe(step.x)) < 0.9 * step.gain
 
-    def _check_differences(self) -> None:
-        """Make the Jacobian again, if it is differenced, with steps whose error is measured."""
-        if self.differences and self.differences.has_rounding:
-            with suppress(NotFiniteError):
-                J = self._read(self.differences.checked(self.at.point, is_final=True))
-                self.at = self._linearized(self.at.point, J)
-                self._scaling.include(self.at)
+    def _check_differences(self) -> bool:
+        """Measure the error of a differenced Jacobian. Return whether it was in doubt."""
+        if not (self.differences and self.differences.has_rounding):
+            return False
+        with suppress(NotFiniteError):
+            J = self._read(*self.differences.checked(self.at.point, is_final=True))
+            self.at = self._linearized(self.at.point, J)
+            self._scaling.include(self.at)
+        return self.differences.has_searched
 
     def _backtrack(self, problem: Subproblem, step: Step) -> Trial:
         """Shorten a step until it gains something or promises nothing. Return the last trial."""
@@ -142,9 +171,9 @@ class Search(TrustRegion):
             step = self._step(problem, step.length / _SHORTER, _SHORTER * step.damping)
         return trial
 
-    def _land(self, worth: float) -> None:
+    def _land(self) -> None:
         """Put the unknowns that end against a bound on it, if that is no worse."""
-        at, interior = self.at, self.interior
+        at, interior, worth = self.at, self.interior, 10 * self._stopping.worth(self.at)
         if interior is None or (x := interior.landed(at, worth)) is None:
             return
         if self._residuals.left > 0:

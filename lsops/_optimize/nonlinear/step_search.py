@@ -12,6 +12,7 @@ import numpy as np
 
 from ..._compiled.jit import Array
 from .groups import Groups
+from .stencil import SHORTEST
 
 USABLE = 0.2  #: the relative error up to which a difference says something of the derivative
 _RUNG, _MOST_RUNGS = 30.0, 24
@@ -31,10 +32,10 @@ class StepSearch:
     """`room` is the longest step allowed, and `rounding` the norm of that expected in f."""
 
     def __init__(
-        self, first: Estimate, groups: Groups, x: Array, room: Array | float, rounding: float
+        self, first: Estimate, groups: Groups, x: Array, room: Array, rounding: float
     ) -> None:
         self._first, self._groups, self._room, self._rounding = first, groups, room, rounding
-        self._shortest, self._size = 2e-15 * abs(x), np.maximum(abs(x), 1.0)
+        self._shortest, self._size = SHORTEST * abs(x), np.maximum(abs(x), 1.0)
         #: Whether f changes by as much however short the step, and no step gives a derivative.
         self.is_noise = np.zeros(x.size, bool)
 

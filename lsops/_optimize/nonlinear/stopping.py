@@ -42,8 +42,9 @@ class Stopping:
         """Judge a step from `at`, which gained this part of what it promised."""
         if step.damping and ratio > GOOD:  # only the radius kept the step small
             return None
-        xtol, bulk, size = self._xtol, at.point.bulk, norm(D * at.point.x * (at.model.norms > 0))
+        xtol, bulk = self._xtol, at.point.bulk
         is_flat = max(abs(ratio), 1) * step.gain <= self._ftol * bulk
+        size = norm(D * at.point.x)
         # Beside an x with a large offset, a step can be short and still matter.
         is_still = step.length <= xtol * (size + xtol * at.size) and (
             step.gain <= math.sqrt(xtol) * bulk

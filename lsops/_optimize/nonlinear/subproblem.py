@@ -5,7 +5,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ..._compiled.jit import Array
+from ..._compiled.jit import Array, plain, reduction
 from ..._compiled.vectors import norm
 from ..._factor.cholesky.normal import Ridged
 from ..._operators.composite import Stacked
@@ -46,17 +46,17 @@ class Subproblem:
         step = self.step_to(self._x + y / self.steps.D, damping)
         if self._box is None:
             return step
-        end = np.clip(step.x, *self._box)
-        clipped = step if np.array_equal(end, step.x) else self.step_to(end, damping)
+        end = np.minimum(np.maximum(step.x, self._box[0]), self._box[1])
+        clipped = self.step_to(end, damping) if np.count_nonzero(end != step.x) else step
         if clipped.gain >= 0.9 * step.gain and not self._would_release(self._box, clipped):
             return clipped
         return self.step_to(self._bounded(self._box, end, damping), damping)
 
     def _would_release(self, box: tuple[Array, Array], step: Step) -> bool:
         """Say whether the step turns the multipliers of active bounds towards the inside."""
-        J, active = self.steps.J, ~self.steps.free & (box[0] < box[1])
-        if step.damping or not active.any():
+        if step.damping or not self._at.is_held:
             return False
+        J, active = self.steps.J, ~self.steps.free & (box[0] < box[1])
         slopes = (J.adjoint_dot(self._r + step.image) / self.steps.D)[active]
         inward = np.where((self._x == box[0])[active], -slopes, slopes)
         return norm(np.maximum(inward, 0)) ** 2 > 1e-4 * step.gain > 0
@@ -78,8 +78,9 @@ class Subproblem:
 
     def _within(self, radius: float, damping: float) -> tuple[Array, float]:
         """Find the damping by Newton's method on the inverse of the length (Moré, 1978)."""
-        steps, low = self.steps, 0.0
-        high = norm(self._at.gradient * steps.free / steps.D) / radius
+        steps, low, high = self.steps, 0.0, math.inf
+        if damping:
+            high = self._most_damping(radius)
         damping, is_zero_untried = min(damping, high), True
         for _ in range(_MOST_SOLVES):
             y, used = steps.solve(damping, self._r), damping
@@ -90,6 +91,7 @@ class Subproblem:
                 break
             else:
                 high = damping
+            high = self._most_damping(radius) if math.isinf(high) else high
             damping += (length / radius - 1) * steps.rayleigh_quotient(damping, y)
             if damping <= 0 and is_zero_untried and not low:
                 damping = 0.0
@@ -97,9 +99,12 @@ class Subproblem:
                 damping = max(math.sqrt(low) * math.sqrt(high), high / 1000)
         return (y / length * radius if length > radius else y), used
 
+    def _most_damping(self, radius: float) -> float:
+        return norm(self._at.gradient * self.steps.free / self.steps.D) / radius
+
     def step_to(self, end: Array, damping: float) -> Step:
         image = self.steps.J.dot(change := end - self._x)
-        gain = -float(np.einsum("i,i", image, self._r + 0.5 * image))
+        gain = float(_gain(plain(image), self._r))
         return Step(end, norm(self.steps.D * change), damping, image, gain)
 
     def _bounded(self, box: tuple[Array, Array], guess: Array, damping: float) -> Array:
@@ -124,3 +129,11 @@ class Subproblem:
         change = point.x / unit
         end = np.where(change >= region.upper, box[1], np.clip(x + change, *box))
         return np.where(change <= region.lower, box[0], end)
+
+
+@reduction
+def _gain(image: Array, r: Array) -> float:
+    gain = 0.0
+    for i in range(r.size):
+        gain -= image[i] * (r[i] + 0.5 * image[i])
+    return gain

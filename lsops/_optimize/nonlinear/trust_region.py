@@ -45,15 +45,18 @@ class TrustRegion:
         self.jacobians, self._x0 = 0, start.x
         self._caution = 1.0  # how much of a robust loss's downward curvature is left out
         self._secant: Secant | None = None
+        self._last: tuple[Subproblem, Step] | None = None  # that led to a proposal
         self.at = self._linearized(start, self._jacobian_at(start))
         self._adapt_route()
         self._scaling = Scaling(self.at, x_scale)
-        self._restart()
+        self._radius, self._damping = 0.0, 0.0  # a radius of zero is yet to be chosen
 
     def _jacobian_at(self, point: Trial) -> Jacobian:
         self.jacobians += 1
         jacobian = self._jacobian
-        return self._read(jacobian(point.x) if isinstance(jacobian, Call) else jacobian(point))
+        if isinstance(jacobian, Call):
+            return self._read(jacobian(point.x))
+        return self._read(*jacobian(point))
 
     def _linearized(self, point: Trial, J: Jacobian) -> Linearization:
         return Linearization(point, J, self._box, self._caution, self._residuals.precision)
@@ -93,6 +96,7 @@ class TrustRegion:
                 route.is_verified = True
                 break
             if status is not None:
+                self._last = problem, step
                 return status
         return None
 
@@ -101,7 +105,7 @@ class TrustRegion:
         self._radius, self._damping, self._secant = 0.0, 0.0, None
 
     def _is_landing(self, x: Array) -> bool:
-        return bool(self.interior and self.interior.landings(self.at.point.x, x).any())
+        return bool(self.interior and self.interior.lands(self.at.point.x, x))
 
     def _tried(self, problem: Subproblem, step: Step) -> tuple[Trial, float]:
         """Return the best of the step and further guesses, and its part of the predicted gain."""
@@ -159,9 +163,8 @@ class TrustRegion:
         self._caution = max(self._caution / 4, 1e-3) if is_near else min(4 * self._caution, 1.0)
         self._route.adapt_forcing(ratio)
         self.at = self._linearized(trial, J)
-        is_onward = self._secant and np.sign(change) * self._secant.step > 0
-        self._scaling.fade(is_onward, math.sqrt(left))
-        self._scaling.include(self.at)
+        last = self._secant.step if self._secant else 0 * change
+        self._scaling.follow(self.at, change, last, math.sqrt(left))
         self._secant = Secant(change, self.at.gradient - before.gradient)
         if self.interior:
             self.interior.moved(before.J.norms, J.norms)
