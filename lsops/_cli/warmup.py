@@ -63,4 +63,5 @@ def warm_up(dtype: type) -> Iterator[str]:
         least_squares(
             lambda x: small @ x - short, np.zeros(small.shape[1]), jac_sparsity=small, max_nfev=2
         )
+        least_squares(lambda x: np.append(np.exp(x) - 2, 1), np.ones(2), bounds=(0, 9))
         yield "bounded, robust and nonlinear fits"
