@@ -81,7 +81,7 @@ def nist_fits(**options):
 
 @pytest.mark.parametrize("jac", ["cs", "2-point"])
 def test_nist_with_default_tolerances(jac):
-    assert sum(abs(fit.x / true["x"] - 1).max() < 1e-4 for true, fit in nist_fits(jac=jac)) >= 52
+    assert sum(abs(fit.x / true["x"] - 1).max() < 1e-4 for true, fit in nist_fits(jac=jac)) >= 53
 
 
 def test_nist_with_tight_tolerances_and_standard_errors():
@@ -197,7 +197,7 @@ def test_a_rejected_step_reuses_the_normal_matrix(monkeypatch):
         lambda z: b * np.nan if next(calls) in (1, 2) else A @ z - b, 0 * x, lambda z: A
     )
     assert error(fit.x, x) < 1e-8
-    assert len(grams) <= fit.nit <= len(factors) - 2
+    assert len(grams) <= fit.njev <= len(factors) - 2
 
 
 @pytest.mark.parametrize("scheme", ["2-point", "3-point", "cs"])
@@ -261,11 +261,25 @@ def test_a_free_gauge_stays_put_and_has_the_errors_of_lstsq(rng, k, is_differenc
     fun, jac, x = distances(rng, k)
     x0 = x + 0.05 * rng.normal(size=x.size)
     given = {"jac_sparsity": jac(x)} if is_differenced else {"jac": jac}
-    fit = lsops.least_squares(fun, x0, se=True, **given)
+    with pytest.warns(RuntimeWarning, match="do not determine"):
+        fit = lsops.least_squares(fun, x0, se=True, **given)
     assert fit.success
+    assert fit.undetermined.all()
     assert fit.cost == pytest.approx(so.least_squares(fun, x0, lambda x: dense(jac(x))).cost)
     assert abs(fit.x - x).max() < 0.1
     np.testing.assert_allclose(fit.se, lsops.lstsq(jac(fit.x), fit.fun, se=True).se, rtol=1e-4)
+
+
+@pytest.mark.parametrize("k", [5, 12])
+@pytest.mark.filterwarnings("ignore:the data do not determine")
+def test_a_free_network_is_the_same_in_map_coordinates(rng, k):
+    fun, jac, x = distances(rng, k)
+    x0, origin = x + 0.05 * rng.normal(size=x.size), np.repeat([4e5, 6e6], k * k)
+    near, far = (
+        lsops.least_squares(fun, x0 + shift, jac_sparsity=jac(x), se=True) for shift in (0, origin)
+    )
+    assert abs(far.x - origin - near.x).max() < 0.1 * abs(near.x - x0).max()
+    np.testing.assert_allclose(far.se, near.se, rtol=1e-3)
 
 
 def test_standard_errors_leave_out_active_bounds():

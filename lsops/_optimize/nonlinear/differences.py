@@ -109,7 +109,7 @@ class Differences:
         with np.errstate(all="ignore"):
             best = first = self._estimate(point, steps, slopes)
             self.is_noise = np.zeros(steps.size, bool)
-            self.has_searched = max(first.errors.tolist(), default=0) > goal
+            self.has_searched = norm(np.fmin(first.errors, 1)) > goal * math.sqrt(steps.size)
             if self.has_searched:
                 goals = np.where(self._is_given, max(goal, _GIVEN_ERROR), goal)
                 room, rounding = self._stencil.room(point.x), precision * _terms(point, first.norms)
@@ -150,7 +150,8 @@ class Differences:
             entries = np.where(groups.spread(is_usable), entries, usual)
         # Rows in which a change is lost altogether show no error.
         f = point.f if point.slope is None else point.slope * point.f
-        errors += np.minimum(self._residuals.precision * norm(f) / (steps * norms), 0.1 * USABLE)
+        rounding = self._residuals.precision * groups.norms_within(f)
+        errors += np.minimum(rounding / (steps * norms), 0.1 * USABLE)
         return Estimate(steps, entries, norms, np.fmin(errors, np.inf))
 
     def _values(self, points: Iterable[Array]) -> Iterator[Array]:

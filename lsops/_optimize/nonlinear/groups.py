@@ -11,6 +11,7 @@ import scipy.sparse as sp
 
 from ..._compiled.jit import Array, kernel
 from ..._compiled.loops import span
+from ..._compiled.vectors import norm
 from ..._operators import checks
 from ..._sparse.rows import Rows
 from ..._sparse.sorting import group
@@ -42,6 +43,10 @@ class DenseGroups:
     def norms(self, entries: Array) -> Array:
         return array_norms(entries)
 
+    def norms_within(self, f: Array) -> Array | float:
+        """Return the norm of f over the rows of each column."""
+        return norm(f)
+
     def matrix(self, entries: Array) -> Any:
         return entries
 
@@ -72,6 +77,9 @@ class SparseGroups:
     def norms(self, entries: Array) -> Array:
         with np.errstate(all="ignore"):
             return self._pattern._replace(data=entries).column_norms
+
+    def norms_within(self, f: Array) -> Array | float:
+        return self.norms(f[self._rows])
 
     def matrix(self, entries: Array) -> Any:
         return self._pattern._replace(data=entries).to_scipy()

@@ -62,12 +62,14 @@ def least_squares(
         A difference scheme, or a function that returns an array, a sparse matrix or a
         `LinearOperator` of shape (m, n).
     bounds : (lower, upper) or scipy.optimize.Bounds, optional
+        They are approached from within, and `fun` may fail on them.
     method, tr_solver, tr_options : optional
         Checked as in SciPy, but there is one trust-region method, which chooses its own solver.
     ftol, xtol, gtol : float or None, optional
         Stop when the cost falls, and is predicted to fall, by less than `ftol` of itself; when
         the scaled step is below `xtol` of the scaled x; or when the cosine between the residual
-        and each free column of the Jacobian is below `gtol`.
+        and each free column of the Jacobian is below `gtol`. In each case, a full Gauss–Newton
+        step must then confirm that there is nothing more to gain.
     x_scale : "jac" or array_like, optional
         The natural size of each unknown. By default it comes from the Jacobian, so that the
         units of x do not matter.
@@ -76,7 +78,8 @@ def least_squares(
     f_scale : float, optional
         The size of residual at which a robust loss sets in.
     diff_step : array_like, optional
-        The step of the differences, relative to x.
+        The step of the differences, relative to x. Where it is zero, or gives an error above 1%,
+        the step is chosen from what `fun` shows.
     jac_sparsity : matrix, shape (m, n), optional
         The entries that may be nonzero. Columns that share no row are differenced together.
     max_nfev : int, optional
@@ -94,7 +97,8 @@ def least_squares(
         Iterate with this preconditioner, in any form that `lsqr` takes. A builder is called for
         each Jacobian.
     se : bool, optional
-        Also give `se`, the standard errors that `lstsq` would give for the final Jacobian.
+        Also give `se`, the standard errors that `lstsq` would give for the final Jacobian, and
+        `undetermined`, which marks the unknowns that the data leave open.
     progress : bool, optional
         Show a progress bar with the cost.
 
@@ -108,6 +112,8 @@ def least_squares(
     -----
     ConvergenceWarning
         If it stalled, or reached the default `max_nfev`.
+    RuntimeWarning
+        With `se`, if the data do not determine some unknowns. The message names them.
 
     References
     ----------
@@ -164,6 +170,7 @@ def least_squares(
     result = report.result_of(search, residuals.count, nit)
     if method == "lm" and not callable(jac):
         result.njev = None
+    result.se = result.undetermined = None
     if se:
         result.se, result.undetermined = errors_at(search.at, result.active_mask == 0, rcond)
     if verbose:

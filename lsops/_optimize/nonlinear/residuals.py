@@ -106,6 +106,10 @@ class Residuals:
         self.count += self._counts_probes
         return self._guarded(x)
 
+    def count_probe(self) -> None:
+        """Make sure that one probe counts, as it has become a step."""
+        self.count += not self._counts_probes
+
     def probe_values(self, points: Iterable[Array]) -> Iterator[Array]:
         """Do the same where only f is wanted. The caller silences NumPy."""
         for x in points:

@@ -47,7 +47,8 @@ class SaddleSearch:
             self._is_dead if box is None else self._is_dead & (box[0] < box[1])
         ).nonzero()[0]
         self.null_vectors: list[Array] = []
-        self.is_flat = not np.count_nonzero(norms)  #: whether nothing at all has changed f
+        #: Whether nothing at all has changed f, though something may move.
+        self.is_flat = self._dead.size > 0 and not np.count_nonzero(norms)
         self.is_cut_short = False  #: whether the evaluations ran out
         self._best: Trial | None = None
         self._fall = 0.0
@@ -96,7 +97,7 @@ class SaddleSearch:
             gram = array.T @ array
             gram.flat[:: live.size + 1] = 1.0  # which leaves out the other columns
             squares, vectors, _ = lapack.dsyev(gram)
-            for k in range(min(count, _MOST_DIRECTIONS)):
+            for k in range(min(live.size, _MOST_DIRECTIONS)):
                 if squares[k] < _LOST**2:
                     yield scales * vectors[:, k]
         elif count > 1 and steps.may_be_singular:

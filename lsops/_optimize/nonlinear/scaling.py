@@ -26,11 +26,14 @@ class Scaling:
     """Follows `x_scale`, or else the norms that the columns have lately had."""
 
     def __init__(self, at: Linearization, x_scale: Array | None) -> None:
-        self._is_given, self._refusals = x_scale is not None, 0
+        self._refusals, self._given = 0, None
         self._scale = np.zeros(at.point.x.size)
         if x_scale is not None:
-            self._scale = (float((at.J.norms * x_scale).max(initial=0)) or 1.0) / x_scale
+            self._given = (float((at.J.norms * x_scale).max(initial=0)) or 1.0) / x_scale
         self.include(at)
+
+    def forget_given(self) -> None:
+        self._given = None
 
     def include(self, at: Linearization) -> None:
         """Take in the norms of a new Jacobian at the same point."""
@@ -38,10 +41,10 @@ class Scaling:
 
     def follow(self, at: Linearization, change: Array, last_change: Array, left: float) -> None:
         """Do the same after a change in x that left this part of the residual."""
-        self.D = self._scale
-        if not self._is_given:
-            self.D, kept = np.empty(change.size), min(_COLLAPSE * left, 1.0)
-            _follow(at.model.norms, change, last_change, kept, self._scale, self.D)
+        #: The scales that come from the columns, whether or not they are in use.
+        self.natural, kept = np.empty(change.size), min(_COLLAPSE * left, 1.0)
+        _follow(at.model.norms, change, last_change, kept, self._scale, self.natural)
+        self.D = self.natural if self._given is None else self._given
 
     def refuses(
         self,
@@ -82,12 +85,11 @@ class Scaling:
         amplitude must. Only their curvature tells them apart.
         """
         size = norm(at.r)
-        if not self._is_given:
-            self._scale = at.model.norms.copy()
-            self.D = np.where(self._scale, self._scale, 1.0)
-        reach = norm(self._scale * at.point.x)
+        self._scale.fill(0.0)
+        self.include(at)
+        reach = norm((self._scale if self._given is None else self._given) * at.point.x)
         groups = groups or _groups_of(at, is_needed=0 < reach < 0.1 * size)
-        if self._is_given or groups is None or not size:
+        if self._given is not None or groups is None or not size:
             # An x0 of about zero says nothing of the distance to go.
             return reach if reach > 1e-3 * size else 1e5 * size
         radius = size if reach < 0.1 * size else min(reach, _FIRST_RADIUS * size)
@@ -151,22 +153,25 @@ def _curvatures(
             if residuals.left < 2 * groups.count:
                 break
             slopes = groups.slopes(residuals.probe_values, x, at.point.f, moves)
-            if not _adjust(groups.norms(slopes - entries) / norms, moves, farthest, curvatures):
+            bends = groups.norms(slopes - entries) / norms
+            if not _adjust(bends, moves, visible, farthest, curvatures):
                 break
     return curvatures
 
 
 @kernel
-def _adjust(bends: Array, moves: Array, farthest: Array, curvatures: Array) -> bool:
+def _adjust(bends: Array, moves: Array, least: Array, farthest: Array, curvatures: Array) -> bool:
     """Change each move whose column bent too little or too much to tell; say if any is left."""
     is_open = False
     for j in range(moves.size):
         if moves[j] == 0:
             continue
         bend, length = bends[j] if bends[j] < 1 else 1.0, abs(moves[j])
-        curvatures[j] = 2 * bend / length if bend > 0.01 else 0.0
+        # A bend that no shorter move lessens is that of a kink or a wrong Jacobian.
+        if bend <= 0.6 or curvatures[j] == 0:
+            curvatures[j] = 2 * bend / length if bend > 0.01 else 0.0
         if bend > 0.6:
-            farthest[j] = length = length / 10
+            farthest[j] = length = length / 10 if length > 10 * least[j] else 0.0
         elif bend <= 0.01 and length < farthest[j]:
             length = min(farthest[j], 0.2 * length / bend)
         else:

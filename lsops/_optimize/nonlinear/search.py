@@ -14,7 +14,7 @@ from ..._compiled.memory import FactorTooLargeError
 from ..._compiled.vectors import EPS
 from .residuals import NotFiniteError, Trial
 from .saddles import SaddleSearch
-from .stopping import OUT_OF_EVALUATIONS, POOR, STALLED
+from .stopping import OUT_OF_EVALUATIONS, POOR, STALLED, STEEP
 from .subproblem import Step, Subproblem
 from .trust_region import TrustRegion
 
@@ -26,6 +26,7 @@ class Search(TrustRegion):
 
     status: int | None = None
     failure = ""  #: why it stalled
+    _may_rescale = True
 
     def __iter__(self) -> Iterator[None]:
         proposal = None
@@ -57,7 +58,7 @@ class Search(TrustRegion):
         """End, or move to a better point. Return whether to try again by more accurate means."""
         stopping, route, differences = self._stopping, self._route, self.differences
         known, self._last = self._last, None
-        if stopping.is_exact(self.at):
+        if stopping.is_exact(self.at) or not self._x0.size:
             self.status = status
             return False
         is_changed = self._check_differences()
@@ -69,7 +70,7 @@ class Search(TrustRegion):
         known = None  # so that there are never two factors
         self._adapt_route()
         noise, (problem, full) = route.noise, self._full_step()
-        if not problem.steps.is_sure and not self._is_too_long(problem, full):
+        if not self._can_trust(problem, full):
             route.is_verified = True
             return True
         failure, has_cut = problem.steps.failure, problem.steps.has_cut
@@ -101,9 +102,15 @@ class Search(TrustRegion):
         self, status: int, saddles: SaddleSearch, promise: Step | None, last: Trial, failure: str
     ) -> None:
         """Set the status, unless this is a saddle. `promise` is a full step that failed."""
-        is_tiny = self._stopping.is_tiny(self.at)
-        better = None if is_tiny else saddles.run(is_stationary=promise is None)
+        is_exact = self._stopping.is_exact(self.at, roundings=1e4)
+        better = None if is_exact else saddles.run(is_stationary=promise is None)
         if better is not None and self._move(better, 1.0, may_refuse=False):
+            self._residuals.count_probe()  # or probes alone could keep the search going
+            self._restart()
+        elif promise and self._may_rescale and self.at.cosine(self.at.model.norms) > STEEP:
+            # Scales that are stale, or given, can let one wild unknown spoil every step.
+            self._may_rescale = False
+            self._scaling.forget_given()
             self._restart()
         elif saddles.is_cut_short or (promise and self._residuals.left <= 0):
             self.status = OUT_OF_EVALUATIONS
@@ -128,7 +135,7 @@ class Search(TrustRegion):
             return ""
         roughness = differences.roughness if differences else 0.0
         is_stiff = self._route.lightening is not None
-        if stopping.is_stalled(at, self._scaling.D, promise, roughness, is_stiff):
+        if stopping.is_stalled(at, self._scaling.natural, promise, roughness, is_stiff):
             return "no step lowers the cost, though the gradient is not small; " + (
                 "fun or jac is not finite just beyond x, so set bounds"
                 if math.isinf(last.cost)
@@ -136,15 +143,15 @@ class Search(TrustRegion):
             )
         return ""
 
-    def _is_too_long(self, problem: Subproblem, step: Step) -> bool:
-        """Say whether the model fails on a step that the solver's own shift has kept short.
-
-        A sturdier solver would only make it longer.
-        """
-        at, residuals = self.at, self._residuals
-        can_tell = step.gain > 1e4 * at.precision * at.point.bulk and residuals.left > 0
-        if not (problem.steps.is_factored and can_tell) or self._route.lightening is not None:
+    def _can_trust(self, problem: Subproblem, step: Step) -> bool:
+        """Say whether a sturdier solver would find no better full step."""
+        at, residuals, steps = self.at, self._residuals, problem.steps
+        if steps.is_factored and steps.may_be_singular and self._route.lightening is not None:
             return False
+        can_tell = step.gain > 1e4 * at.precision * at.point.bulk and residuals.left > 0
+        if steps.is_sure or not (steps.is_factored and can_tell):
+            return steps.is_sure
+        # The solver's own shift has kept the step short, and yet it may be too long for the model.
         return at.fall_to(residuals.probe(step.x)) < 0.9 * step.gain
 
     def _check_differences(self) -> bool:

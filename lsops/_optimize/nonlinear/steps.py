@@ -69,7 +69,8 @@ class Route:
             if self.sequence.normal() is not None or not self.sequence.is_refused:
                 return self.sequence
         self.is_verified, self.sequence = True, None
-        rcond = self.noise if self.noise > LEAST_SHIFT else None  # or lstsq's own will do
+        is_cut = self.noise > LEAST_SHIFT and self.lightening is None
+        rcond = self.noise if is_cut else None  # or lstsq's own will do
         settings = Settings(rcond=rcond, analyses=self.verified_analyses)
         return PlannedSolver(problem, settings, None if M is None else Plan("lsqr", M))
 
@@ -103,6 +104,7 @@ class DampedSteps:
             self.may_be_singular = sequence.extra_shift > 0
         elif answer.rank is not None:
             self.may_be_singular = answer.rank < int(np.count_nonzero(self.free))
+            self.has_cut |= self.may_be_singular and bool(self._solver.settings.rcond)
         if sequence is not None and self.is_factored:
             self.is_sure = not self._is_restrained(x, r, damping, sequence.extra_shift)
         elif sequence is not None:

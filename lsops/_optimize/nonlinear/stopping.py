@@ -14,7 +14,7 @@ from .subproblem import Step
 STALLED, OUT_OF_EVALUATIONS, GTOL, FTOL, XTOL, BOTH = range(-1, 5)
 #: Parts of the predicted gain: below the first the radius shrinks, and above the second it grows.
 POOR, GOOD, ENOUGH = 0.25, 0.75, 1e-4
-_STEEP = 1e-2  # a cosine, between a column and the residual, that no minimum has
+STEEP = 1e-2  #: a cosine, between a column and the residual, that no minimum has
 
 
 class Tolerances(NamedTuple):
@@ -54,15 +54,15 @@ class Stopping:
         if not (is_flat or is_still):
             return None
         is_creeping = step.damping and ratio > ENOUGH and step.gain > 100 * EPS * bulk
-        if is_creeping and at.cosine(D) > _STEEP and not self.may_be_noise(at):
+        if is_creeping and at.cosine(D) > STEEP and not self.may_be_noise(at):
             return None
         return BOTH if is_flat and is_still else FTOL if is_flat else XTOL
 
-    def is_exact(self, at: Linearization) -> bool:
-        """Say whether each residual is mere rounding."""
+    def is_exact(self, at: Linearization, roundings: float = 4) -> bool:
+        """Say whether each residual is within so many roundings of its terms."""
         if at.point.bulk > self._xtol**2 * self._start.bulk:
             return False
-        return not at.point.cost or _is_within(at.point.f, 4 * at.precision, at.terms)
+        return not at.point.cost or _is_within(at.point.f, roundings * at.precision, at.terms)
 
     def is_short(self, at: Linearization, step: Step) -> bool:
         """Say whether each unknown moves by less than `xtol` of itself, or to no effect."""
@@ -78,17 +78,14 @@ class Stopping:
         is_small = step.gain <= math.sqrt(xtol) * bulk or bulk <= xtol * xtol * self._start.bulk
         return is_small and self.is_short(at, step)
 
-    def is_tiny(self, at: Linearization) -> bool:
-        """Say whether the residual has fallen to the last few digits of its terms."""
-        part = at.precision**0.375
-        has_fallen = at.point.bulk <= part * part * self._start.bulk
-        return has_fallen and _is_within(at.point.f, 10 * part, at.terms)
-
     def may_be_noise(self, at: Linearization) -> bool:
-        """Allow too for constants in fun, which are all that is left where x has fallen to zero."""
-        return self.is_tiny(at) or (
-            at.point.bulk <= at.precision * self._start.bulk
-            and _is_within(at.point.f, 100 * at.precision, at.J.terms(self._start.x))
+        """Say whether the residual has fallen so far that its direction may mean nothing."""
+        part, f = at.precision**0.375, at.point.f
+        if at.point.bulk > part * part * self._start.bulk:
+            return False
+        # Where x has fallen to zero, only the start hints at the size of the constants in fun.
+        return _is_within(f, 10 * part, at.terms) or (
+            _is_within(f, 100 * at.precision, at.J.terms(self._start.x))
         )
 
     def is_stalled(
@@ -102,7 +99,7 @@ class Stopping:
         spread = at.size / math.sqrt(max(at.r.size, 1))
         if full.gain <= 10 * roughness * (roughness + spread):
             return False
-        is_steep = is_stiff or at.cosine(D) > _STEEP
+        is_steep = is_stiff or at.cosine(D) > STEEP
         return is_steep and not (self.is_short(at, full) or self.may_be_noise(at))
 
 

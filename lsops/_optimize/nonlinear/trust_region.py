@@ -1,6 +1,7 @@
 """The trust-region iteration (Moré, 1978): try a step, judge the model by it, and resize."""
 
 import math
+from contextlib import nullcontext
 
 import numpy as np
 
@@ -37,15 +38,13 @@ class TrustRegion:
     ) -> None:
         self._residuals, self._jacobian, self._box, self._route = residuals, jacobian, box, route
         self.differences = jacobian if isinstance(jacobian, Differences) else None
-        self._read, self._stopping = (
-            Reader((start.f.size, start.x.size)),
-            Stopping(tolerances, start),
-        )
+        self._read = Reader((start.f.size, start.x.size))
+        self._stopping = Stopping(tolerances, start)
         self.interior = None if box is None else Interior(box)
         self.jacobians, self._x0 = 0, start.x
         self._caution = 1.0  # how much of a robust loss's downward curvature is left out
         self._secant: Secant | None = None
-        self._last: tuple[Subproblem, Step] | None = None  # that led to a proposal
+        self._last: tuple[Subproblem, Step] | None = None  # the step that proposed an end
         self.at = self._linearized(start, self._jacobian_at(start))
         self._adapt_route()
         self._scaling = Scaling(self.at, x_scale)
@@ -145,15 +144,12 @@ class TrustRegion:
 
     def _move(self, trial: Trial, ratio: float, *, may_refuse: bool = True) -> bool:
         """Go to the trial point, unless its Jacobian is not finite or has lost a column."""
-        before = self.at
+        before, is_landing = self.at, self._is_landing(trial.x)
         try:
-            if self._is_landing(trial.x):
-                with np.errstate(all="ignore"):
-                    J = self._jacobian_at(trial)
-            else:
+            with np.errstate(all="ignore") if is_landing else nullcontext():
                 J = self._jacobian_at(trial)
         except Exception as error:
-            if isinstance(error, NotFiniteError | ArithmeticError) or self._is_landing(trial.x):
+            if is_landing or isinstance(error, NotFiniteError | ArithmeticError):
                 return False
             raise
         if may_refuse and self._scaling.refuses(before, trial, J.norms, self._residuals, self._box):

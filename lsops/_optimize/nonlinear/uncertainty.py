@@ -37,8 +37,8 @@ def errors_at(at: Linearization, free: Array, rcond: float | None) -> tuple[Arra
         more = f" and {len(columns) - _MOST_NAMED:,} more" * (len(columns) > _MOST_NAMED)
         warnings.warn(
             f"the data do not determine column{'s' * (len(columns) > 1)} {shown}{more}, which "
-            "other columns can stand in for; the standard errors are those of the solution of "
-            "least norm",
+            "other columns can stand in for; their standard errors describe only the solution of "
+            "least norm, and support no inference",
             RuntimeWarning,
             stacklevel=3,
         )
