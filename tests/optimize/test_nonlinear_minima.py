@@ -149,6 +149,21 @@ def test_a_start_on_a_bound_with_no_gradient():
     assert_fits(lambda p: decay([p[0] ** 2, *p[1:]]), [2, 0.8, 1.5], [0, 1, 0], bounds=(0, 9))
 
 
+@pytest.mark.parametrize(
+    ("extra", "x0"),
+    [(lambda p: decay([*p, 0]), [1, 0.3]), (bell, [0.1, 3, 0.5])],
+    ids=["decay", "bell"],
+)
+def test_a_needless_term_does_not_stall_a_bounded_fit(rng, extra, x0):
+    for noise in rng.normal(0, 0.02, (8, T.size)):
+        y = decay([5, 0.7, 0]) + noise
+        fit = lsops.least_squares(
+            lambda p, y=y: decay([*p[:2], 0]) + extra(p[2:]) - y, [2, 2, *x0], bounds=(0, np.inf)
+        )
+        assert fit.success
+        assert fit.cost <= noise @ noise / 2
+
+
 def test_fun_is_not_called_on_bounds_that_are_inactive():
     seen = []
     assert_fits(

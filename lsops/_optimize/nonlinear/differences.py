@@ -23,6 +23,7 @@ SCHEMES = {"2-point": 1, "3-point": 2, "cs": 0}
 Map = Callable[[Any, Iterable[Array]], Iterable[Any]]
 
 _SLACK = 30  # the factor by which an error may exceed the best that is usual for its order
+_CHECK_EVERY = 16  # Jacobians, as a search that creeps may be doing so on noise
 _GIVEN_ERROR = 1e-2  # up to which the caller's own step is kept
 
 
@@ -41,7 +42,7 @@ class Differences:
         self._residuals, self._map, self.groups = residuals, mapper, groups
         self._stencil, self._is_given = Stencil(given_steps, box), given_steps > 0
         self._set_order(SCHEMES[scheme])
-        self._is_sharp, self._is_first = False, True
+        self._is_sharp, self._until_check = False, 0
         #: The point, steps and slopes of the last Jacobian, if it is unchecked.
         self._last: tuple[Trial, Array, list[Array]] | None = None
         self._check = Estimate(*np.zeros((4, given_steps.size)))  # the last, without its entries
@@ -82,7 +83,7 @@ class Differences:
         return self._last is None
 
     def __call__(self, point: Trial) -> tuple[Any, Array]:
-        """Return the Jacobian and its norms. It is checked at first, and when a column fades."""
+        """Return the Jacobian and its norms. It is checked now and then, and if a column fades."""
         groups, steps = self.groups, self._stencil.steps(point.x, self._relative_step)
         if not self._order:
             imaginary = groups.slopes(self._imaginary_parts, point.x, 0 * point.f, 1j * steps)
@@ -90,7 +91,8 @@ class Differences:
         offsets, evaluate = self._stencil.offsets(point.x, steps), self._values
         slopes = [groups.slopes(evaluate, point.x, point.f, d) for d in offsets[: self._order]]
         self._last = point, steps, slopes
-        if not self._is_first:
+        if self._until_check:
+            self._until_check -= 1
             norms = groups.norms(entries := self._extrapolated(offsets, slopes))
             if not self._follow(point, steps, norms, is_checked=False):
                 return groups.matrix(entries), norms
@@ -103,7 +105,7 @@ class Differences:
         """
         if self._last is None or self._last[0] is not point:
             self._last = point, self._stencil.steps(point.x, self._relative_step), []
-        (_, steps, slopes), self._last, self._is_first = self._last, None, False
+        (_, steps, slopes), self._last, self._until_check = self._last, None, _CHECK_EVERY
         precision = self._residuals.precision
         goal = 100 * precision if self._is_sharp else _SLACK * self.usual_error
         with np.errstate(all="ignore"):

@@ -36,6 +36,7 @@ class Interior:
     def held_back(self, problem: Subproblem, x: Array, step: Step) -> Step:
         """Return the step, short of the bounds on which it may not land."""
         self._is_pressed = self.lands(x, step.x)
+        self._held.fill(0)
         if not self._is_pressed:
             return step
         sides = self.landings(x, step.x)

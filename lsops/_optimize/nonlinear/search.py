@@ -85,7 +85,9 @@ class Search(TrustRegion):
         last = self._backtrack(problem, full) if is_promising else at.point
         if self.at is at:
             route.set_noise(noise)
-            self._end(status, saddles, full if is_promising else None, last, failure)
+            # A flawed solve matters only if its word was taken that there is nothing to gain.
+            promise, failure = (full, "") if is_promising else (None, failure)
+            self._end(status, saddles, promise, last, failure)
         return False
 
     def _has_shown_all(self, problem: Subproblem, step: Step, saddles: SaddleSearch) -> bool:
@@ -107,6 +109,8 @@ class Search(TrustRegion):
         if better is not None and self._move(better, 1.0, may_refuse=False):
             self._residuals.count_probe()  # or probes alone could keep the search going
             self._restart()
+        elif self._land() and promise:
+            self._restart()  # to judge the other unknowns without these
         elif promise and self._may_rescale and self.at.cosine(self.at.model.norms) > STEEP:
             # Scales that are stale, or given, can let one wild unknown spoil every step.
             self._may_rescale = False
@@ -118,7 +122,6 @@ class Search(TrustRegion):
             failure = failure and f"the linear solver failed, because {failure}"
             self.failure = failure or self._flaw(saddles, promise, last)
             self.status = STALLED if self.failure else status
-            self._land()
 
     def _full_step(self) -> tuple[Subproblem, Step]:
         problem = self._subproblem()
@@ -166,7 +169,7 @@ class Search(TrustRegion):
 
     def _backtrack(self, problem: Subproblem, step: Step) -> Trial:
         """Shorten a step until it gains something or promises nothing. Return the last trial."""
-        worth, trial = self._stopping.worth(self.at), self.at.point
+        worth, trial, radius = self._stopping.worth(self.at), self.at.point, step.length
         for _ in range(_MOST_TRIES):
             if step.gain <= worth or self._residuals.left <= 0:
                 break
@@ -175,15 +178,19 @@ class Search(TrustRegion):
             if is_gain and self._move(trial, ratio, may_refuse=False):
                 self._radius, self._damping = step.length, step.damping
                 break
-            step = self._step(problem, step.length / _SHORTER, _SHORTER * step.damping)
+            radius = min(radius, step.length) / _SHORTER
+            step = self._step(problem, radius, _SHORTER * step.damping)
         return trial
 
-    def _land(self) -> None:
-        """Put the unknowns that end against a bound on it, if that is no worse."""
+    def _land(self) -> bool:
+        """Put the unknowns that end against a bound on it, if that is no worse; say if so."""
         at, interior, worth = self.at, self.interior, 10 * self._stopping.worth(self.at)
-        if interior is None or (x := interior.landed(at, worth)) is None:
-            return
-        if self._residuals.left > 0:
-            trial = self._residuals.probe(x)
-            if at.fall_to(trial) >= -8 * EPS * at.point.bulk:
-                self._move(trial, 1.0, may_refuse=False)
+        if (
+            interior is None
+            or (x := interior.landed(at, worth)) is None
+            or self._residuals.left < 1
+        ):
+            return False
+        trial = self._residuals.at(x, is_guarded=True)
+        is_no_worse = at.fall_to(trial) >= -8 * EPS * at.point.bulk
+        return is_no_worse and self._move(trial, 1.0, may_refuse=False)
