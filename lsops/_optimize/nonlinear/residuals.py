@@ -2,7 +2,7 @@
 
 import math
 from collections.abc import Callable, Iterable, Iterator
-from typing import Any, NamedTuple
+from typing import Any, Literal, NamedTuple
 
 import numpy as np
 
@@ -92,9 +92,10 @@ class Residuals:
         return trial
 
     def at(self, x: Array, *, is_guarded: bool = False) -> Trial:
+        """A guarded point lies on a bound, where a division by zero shows that fun is undefined."""
         self.count += 1
         if is_guarded:
-            return self._guarded(x)
+            return self._guarded(x, "raise")
         try:
             values = self.call(x)
         except ArithmeticError:
@@ -104,7 +105,7 @@ class Residuals:
     def probe(self, x: Array) -> Trial:
         """Evaluate to learn of curvature. Where there are differences, it counts as one of them."""
         self.count += self._counts_probes
-        return self._guarded(x)
+        return self._guarded(x, "ignore")
 
     def count_probe(self) -> None:
         """Make sure that one probe counts, as it has become a step."""
@@ -116,8 +117,8 @@ class Residuals:
             self.count += self._counts_probes
             yield self.read_guarded(self.call.guarded(x))
 
-    def _guarded(self, x: Array) -> Trial:
-        with np.errstate(all="ignore"):
+    def _guarded(self, x: Array, division: Literal["raise", "ignore"]) -> Trial:
+        with np.errstate(all="ignore", divide=division):
             values = self.call.guarded(x.copy())
         return self._assessed(x, self.read_guarded(values).copy())
 
