@@ -193,4 +193,7 @@ class Search(TrustRegion):
             return False
         trial = self._residuals.at(x, is_guarded=True)
         is_no_worse = at.fall_to(trial) >= -8 * EPS * at.point.bulk
-        return is_no_worse and self._move(trial, 1.0, may_refuse=False)
+        if is_no_worse and self._move(trial, 1.0, may_refuse=False):
+            return True
+        at.free &= x == at.point.x  # their gradients are steep by right
+        return False
