@@ -1,165 +1,192 @@
-"""Sparse Jacobians by finite differences (Curtis, Powell and Reid, 1974).
+"""Jacobians by finite differences, with steps that are checked against the function.
 
-``Jd ≈ f(x + d) − f(x)``, so one d that steps a group of columns with no common row gives them all.
+The slopes ``(f(x + d) − f(x))/d`` at k offsets, extrapolated to d = 0, give a derivative of order
+k. What one more offset changes in that is its error, whether from rounding or from curvature.
 """
 
+import math
 from collections.abc import Callable, Iterable, Iterator
+from functools import partial
 from typing import Any
 
 import numpy as np
-import scipy.sparse as sp
 
 from ..._compiled.jit import Array, kernel
-from ..._compiled.loops import span
-from ..._compiled.vectors import column_norms, norm
-from ..._operators import checks
-from ..._sparse.rows import Rows
-from ..._sparse.sorting import group
+from ..._compiled.vectors import EPS, norm
+from .groups import Groups
 from .residuals import Residuals, Trial
+from .stencil import Stencil
+from .step_search import USABLE, Estimate, StepSearch
 
-#: For each scheme, the power of the precision that gives its best relative step.
-SCHEMES = {"2-point": 1 / 2, "3-point": 1 / 3, "cs": 1 / 2}
+#: The order of each scheme. A complex step has no rounding to balance against.
+SCHEMES = {"2-point": 1, "3-point": 2, "cs": 0}
 Map = Callable[[Any, Iterable[Array]], Iterable[Any]]
+
+_SLACK = 30  # the factor by which an error may exceed the best that is usual for its order
+_CHECK_EVERY = 16  # Jacobians, as a search that creeps may be doing so on noise
+_GIVEN_ERROR = 1e-2  # up to which the caller's own step is kept
 
 
 class Differences:
-    """Steps are relative to x, or where x is near zero, to a typical size found from J."""
+    """`given_steps` has the caller's relative steps, or zeros."""
 
     def __init__(
         self,
         residuals: Residuals,
         scheme: str,
-        relative_step: Array | None,
-        sparsity: Any,
+        given_steps: Array,
+        groups: Groups,
         box: tuple[Array, Array],
         mapper: Map,
     ) -> None:
-        self._residuals, self._scheme, self._box, self._map = residuals, scheme, box, mapper
-        self._chosen_step, n = relative_step, box[0].size
-        self._step = residuals.precision ** SCHEMES[scheme]
-        self._typical: Array | None = None
-        self._pattern = None if sparsity is None else _read_pattern(sparsity, (residuals.size, n))
-        self._groups = np.arange(n)
-        if self._pattern is not None:
-            self._groups = column_groups(self._pattern)
-            count = int(self._groups.max(initial=-1)) + 1
-            self._entries = group(self._groups[self._pattern.indices].astype(np.int32), count)
-            self._rows = np.repeat(np.arange(residuals.size), self._pattern.lengths())
+        self._residuals, self._map, self.groups = residuals, mapper, groups
+        self._stencil, self._is_given = Stencil(given_steps, box), given_steps > 0
+        self._set_order(SCHEMES[scheme])
+        self._is_sharp, self._until_check = False, 0
+        #: The point, steps and slopes of the last Jacobian, if it is unchecked.
+        self._last: tuple[Trial, Array, list[Array]] | None = None
+        self._check = Estimate(*np.zeros((4, given_steps.size)))  # the last, without its entries
+        self.is_noise = np.zeros(given_steps.size, bool)  #: the columns that it found all noise
+        self.has_searched = False  #: whether it had to look for better steps
+
+    def _set_order(self, order: int) -> None:
+        self._order, self._relative_step = order, self._residuals.precision ** (1 / (order + 1))
+
+    @property
+    def usual_error(self) -> float:
+        return self._residuals.precision / (self._relative_step if self._order else 1.0)
 
     @property
     def error(self) -> float:
-        """The relative error to expect."""
+        """A bound on the relative error of a Jacobian, where its steps are well chosen."""
+        return min(max(3 * self._worst_error(), 10 * self.usual_error), 100 * self.usual_error)
+
+    @property
+    def measured_error(self) -> float:
+        """The same for the Jacobian of the last check, whatever it found."""
+        return min(10 * self._worst_error(), 0.01)
+
+    @property
+    def roughness(self) -> float:
+        """The norm of the noise in f, as the last check saw it."""
+        steps, _, norms, errors = self._check
+        is_seen = (norms > 0) & (errors < USABLE)
+        return float((errors[is_seen] * (steps * norms)[is_seen]).min()) if is_seen.any() else 0.0
+
+    @property
+    def has_rounding(self) -> bool:
+        return self._order > 0
+
+    @property
+    def is_checked(self) -> bool:
+        """Whether the error of the last Jacobian was measured."""
+        return self._last is None
+
+    def __call__(self, point: Trial) -> tuple[Any, Array]:
+        """Return the Jacobian and its norms. It is checked now and then, and if a column fades."""
+        groups, steps = self.groups, self._stencil.steps(point.x, self._relative_step)
+        if not self._order:
+            imaginary = groups.slopes(self._imaginary_parts, point.x, 0 * point.f, 1j * steps)
+            return groups.matrix(imaginary), groups.norms(imaginary)
+        offsets, evaluate = self._stencil.offsets(point.x, steps), self._values
+        slopes = [groups.slopes(evaluate, point.x, point.f, d) for d in offsets[: self._order]]
+        self._last = point, steps, slopes
+        if self._until_check:
+            self._until_check -= 1
+            norms = groups.norms(entries := self._extrapolated(offsets, slopes))
+            if not self._follow(point, steps, norms, is_checked=False):
+                return groups.matrix(entries), norms
+        return self.checked(point, is_final=False)
+
+    def checked(self, point: Trial, *, is_final: bool) -> tuple[Any, Array]:
+        """Do the same with steps whose error is measured, and changed if it is large.
+
+        A final check looks as far as it must for the effect of an unknown that seems to have none.
+        """
+        if self._last is None or self._last[0] is not point:
+            self._last = point, self._stencil.steps(point.x, self._relative_step), []
+        (_, steps, slopes), self._last, self._until_check = self._last, None, _CHECK_EVERY
         precision = self._residuals.precision
-        return precision if self._scheme == "cs" else precision / self._step
-
-    def __call__(self, point: Trial) -> Any:
-        x = abs(point.x)
-        if self._chosen_step is not None:
-            steps = self._chosen_step * x
-            return self._differenced(point, np.where(x + steps == x, self._step, steps))[0]
-        sizes = np.maximum(x, 1.0 * (x == 0) if self._typical is None else self._typical)
-        for _ in range(2):
-            J, norms = self._differenced(point, self._step * sizes)
-            # A change in f far below the terms that make it up is lost in their rounding.
-            terms = max(norm(point.f), float((norms * x).max(initial=0)))
-            with np.errstate(all="ignore"):
-                self._typical = np.fmin(0.01 * terms / norms if terms else np.nan * norms, 1.0)
-            if (sizes >= 0.01 * self._typical).all():
-                break
-            sizes = np.maximum(x, self._typical)
-        return J
-
-    def _differenced(self, point: Trial, steps: Array) -> tuple[Any, Array]:
-        """Return the Jacobian and the norms of its columns."""
-        offsets, factors = self._stencil(point.x, np.maximum(steps, 1e-300))
-        count = int(self._groups.max(initial=-1)) + 1
-        shifted = (point.x + (self._groups == g) * o for g in range(count) for o in offsets)
-        changes = self._changes(iter(self._map(self._residuals.call, shifted)), point.f)
-        if (pattern := self._pattern) is None:
-            J = np.zeros((point.f.size, count))
-            for j in range(count):
-                for factor in factors:
-                    _add_products(J[:, j], next(changes), factor[j])
-            return J, column_norms(J)
-        data, (starts, order) = np.zeros(pattern.indices.size), self._entries
-        for g in range(count):
-            entries = order[starts[g] : starts[g + 1]]
-            for factor in factors:
-                change = next(changes)[self._rows[entries]]
-                with np.errstate(all="ignore"):
-                    data[entries] += change * factor[pattern.indices[entries]]
-        rows = pattern._replace(data=data)
+        goal = 100 * precision if self._is_sharp else _SLACK * self.usual_error
         with np.errstate(all="ignore"):
-            return rows.to_scipy(), rows.column_norms
+            best = first = self._estimate(point, steps, slopes)
+            self.is_noise = np.zeros(steps.size, bool)
+            self.has_searched = norm(np.fmin(first.errors, 1)) > goal * math.sqrt(steps.size)
+            if self.has_searched:
+                goals = np.where(self._is_given, max(goal, _GIVEN_ERROR), goal)
+                room, rounding = self._stencil.room(point.x), precision * _terms(point, first.norms)
+                search = StepSearch(first, self.groups, point.x, room, rounding)
+                best = search.run(partial(self._estimate, point), goals, is_far=is_final)
+                self.is_noise = search.is_noise
+                self._stencil.remember(first.steps, best.steps, best.norms)
+        self._follow(point, best.steps, best.norms, is_checked=True)
+        self._check = Estimate(best.steps, np.zeros(0), best.norms, best.errors)
+        return self.groups.matrix(best.entries), self.groups.norms(best.entries)
 
-    def _changes(self, results: Iterator[Any], f: Array) -> Iterator[Array]:
-        for values in results:
-            if self._scheme == "cs":
-                yield self._residuals.read(np.imag(values))
-            else:
-                yield self._residuals.read(values) - f
+    def sharpen(self) -> bool:
+        """From now on, use second order and the best steps. Return whether that is a change."""
+        if self._is_sharp or not self._order:
+            return False
+        before, self._is_sharp, self._last = self._relative_step, True, None
+        self._set_order(2)
+        self._stencil.widen(self._relative_step / before)
+        return True
 
-    def _stencil(self, x: Array, steps: Array) -> tuple[list[Array], list[Array]]:
-        """Return offsets that stay within the bounds, and the factor for each change in f."""
-        if self._scheme == "cs":
-            return [1j * steps], [1 / steps]
-        (lower, upper), points = self._box, 1 if self._scheme == "2-point" else 2
-        below, above = x - lower, upper - x
-        is_up = np.where(np.minimum(below, above) >= points * steps, x >= 0, above >= below)
-        reach = np.minimum(steps, 0.99 * np.where(is_up, above, below) / points)
-        near = (x + np.where(is_up, reach, -reach)) - x  # exactly the step that is taken
-        is_stuck = near == 0
-        if points == 1:
-            return [near], [~is_stuck / (near + is_stuck)]
-        far = (x + np.where(np.minimum(below, above) > 1.01 * steps, -near, 2 * near)) - x
-        a, b = near + is_stuck, np.where(is_stuck | (far == near), 2.0, far)
-        return [near, far], [~is_stuck * (b / a) / (b - a), ~is_stuck * (a / b) / (a - b)]
+    def _worst_error(self) -> float:
+        return max([EPS, *(error for error in self._check.errors.tolist() if error < USABLE)])
+
+    def _follow(self, point: Trial, steps: Array, norms: Array, *, is_checked: bool) -> bool:
+        sizes = _terms(point, norms), self._relative_step, self._residuals.precision
+        return self._stencil.follow(steps, norms, *sizes, is_checked)
+
+    def _estimate(self, point: Trial, steps: Array, known: Iterable[Array] = ()) -> Estimate:
+        """Difference the columns whose step is not zero, with one offset more than usual."""
+        slopes, groups, offsets = list(known), self.groups, self._stencil.offsets(point.x, steps)
+        for d in offsets[len(slopes) : self._order + 1]:
+            slopes.append(groups.slopes(self._guarded_values, point.x, point.f, d))
+        usual = self._extrapolated(offsets, slopes[:-1])
+        entries = self._extrapolated(offsets, slopes)
+        norms = groups.norms(usual)
+        errors = groups.norms(entries - usual) / norms
+        if not all(is_usable := errors < USABLE):
+            entries = np.where(groups.spread(is_usable), entries, usual)
+        # Rows in which a change is lost altogether show no error.
+        f = point.f if point.slope is None else point.slope * point.f
+        rounding = self._residuals.precision * groups.norms_within(f)
+        errors += np.minimum(rounding / (steps * norms), 0.1 * USABLE)
+        return Estimate(steps, entries, norms, np.fmin(errors, np.inf))
+
+    def _values(self, points: Iterable[Array]) -> Iterator[Array]:
+        return map(self._residuals.read, self._map(self._residuals.call.bare, points))
+
+    def _guarded_values(self, points: Iterable[Array]) -> Iterator[Array]:
+        return map(self._residuals.read_guarded, self._map(self._residuals.call.guarded, points))
+
+    def _imaginary_parts(self, points: Iterable[Array]) -> Iterator[Array]:
+        results = self._map(self._residuals.call.bare, points)
+        return (self._residuals.read(np.imag(values)) for values in results)
+
+    def _extrapolated(self, offsets: Array, slopes: list[Array]) -> Array:
+        """Return the slope at an offset of zero, by Neville's scheme."""
+        if len(slopes) == 1:
+            return slopes[0]
+        early = self._extrapolated(offsets, slopes[:-1])
+        late, gap = (
+            self._extrapolated(offsets[1:], slopes[1:]),
+            offsets[0] - offsets[len(slopes) - 1],
+        )
+        with np.errstate(all="ignore"):  # the Jacobian is checked afterwards
+            return early + (late - early) * self.groups.spread(offsets[0] / (gap + (gap == 0)))
 
 
-def _add_products(total: Array, values: Array, factor: float) -> None:
-    with np.errstate(all="ignore"):  # the Jacobian is checked afterwards
-        total += factor * values
-
-
-def _read_pattern(sparsity: Any, shape: tuple[int, int]) -> Rows:
-    if sp.issparse(sparsity):
-        sparsity = checks.checked_sparse(sparsity, "jac_sparsity")
-    else:
-        sparsity = np.atleast_2d(checks.numeric(sparsity, "jac_sparsity"))
-    if sparsity.shape != shape:
-        raise ValueError(f"`jac_sparsity` must have shape {shape}, got {sparsity.shape}")
-    marks = sp.csr_array(sparsity, copy=True)
-    marks.data = np.ones(marks.data.size)  # a stored zero marks an entry too
-    marks.sum_duplicates()
-    return Rows.of(marks)
-
-
-def column_groups(pattern: Rows) -> Array:
-    """Colour the columns so that those of one colour share no row.
-
-    The greedy choice is made in the given order and with the longest columns first; the better is
-    kept.
-    """
-    columns, best = pattern.transposed(), np.arange(pattern.n)
-    fewest = int(pattern.lengths().max(initial=0))
-    for order in np.arange(pattern.n), np.argsort(-columns.lengths(), kind="stable"):
-        if best.max(initial=0) < fewest:
-            break
-        groups, taken = np.full(pattern.n, pattern.n), np.full(pattern.n + 1, -1)
-        for part in np.array_split(order, 1 + pattern.indices.size * fewest // 10**8):
-            _colour(pattern, columns, part, groups, taken)
-        best = groups if groups.max(initial=0) < best.max(initial=0) else best
-    return best
+def _terms(point: Trial, norms: Array) -> float:
+    """Return the size of what is added up in f, which sets its rounding."""
+    return float(_largest_product(norms, point.x, norm(point.f)))
 
 
 @kernel
-def _colour(rows: Rows, columns: Rows, order: Array, groups: Array, taken: Array) -> None:
-    for j in order:
-        for p in span(columns.indptr[j], columns.indptr[j + 1]):
-            i = columns.indices[p]
-            for q in span(rows.indptr[i], rows.indptr[i + 1]):
-                taken[groups[rows.indices[q]]] = j
-        first = 0
-        while taken[first] == j:
-            first += 1
-        groups[j] = first
+def _largest_product(norms: Array, x: Array, largest: float) -> float:
+    for j in range(x.size):
+        if largest < norms[j] * abs(x[j]) < math.inf:
+            largest = norms[j] * abs(x[j])
+    return largest
