@@ -152,17 +152,21 @@ class Prober:
         Also return a singular value, for unit columns, that the run may not have met, or infinity.
         """
         error, size = self.polish(left), float(self.sizes(left)[0])
-        if not self.is_null(error, self.K):
-            return error, False, self.singular_value(error)
-        if self._M is None and size > _INFLATED * self.sizes(probe)[0]:
-            # Unlike units have blown up the null vectors, which can hide anything beside them.
-            run = self._run(Diagonal(self.scale[:, 0], self._dtype), probe)
-            is_null = self.sizes(rest := self.errors(run))[0] < RECOVERED or self.is_null(
-                rest, self.K
-            )
-            return error, True, run.sigma() if is_null else self.singular_value(rest)
-        is_met = self.sizes(unmet := left / size - error)[0] * size <= RECOVERED
-        return error, True, math.inf if is_met else self.singular_value(unmet)
+        if is_null := self.is_null(error, self.K):
+            is_met = self.sizes(unmet := left / size - error)[0] * size <= RECOVERED
+            least = math.inf if is_met else self.singular_value(unmet)
+        else:
+            least = self.singular_value(error)
+        if self._M is None and (not is_null or size > _INFLATED * self.sizes(probe)[0]):
+            least = min(least, self._least_with_scaling(probe))
+        return error, is_null, least
+
+    def _least_with_scaling(self, probe: Array) -> float:
+        """Probe again with unit columns: in unlike ones, a large error can hide any other."""
+        run = self._run(Diagonal(self.scale[:, 0], self._dtype), probe)
+        if self.sizes(left := self.errors(run))[0] < RECOVERED or self.is_null(left, self.K):
+            return run.sigma()
+        return self.singular_value(left)
 
     def span(self, first: Array) -> DenseSpan | None:
         """Extend a null vector to a basis, once more probes than it has dimensions span it."""
