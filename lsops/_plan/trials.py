@@ -30,12 +30,13 @@ class Trials:
 
     def __init__(self, problem: Problem, costs: Costs, log: list[str]) -> None:
         self._problem, self._costs, self._log, self._spent = problem, costs, log, 0.0
-        self._waiting: list[tuple[int, Callable[[float], Offer | None]]] = [
-            (Products.SPREAD, self._scaling)
+        # Bound methods would make a cycle, which would keep A until the collector runs.
+        self._waiting: list[tuple[int, Callable[[Trials, float], Offer | None]]] = [
+            (Products.SPREAD, Trials._scaling)
         ]
-        self._waiting += [(Products.NYSTROM, self._nystrom)] * bool(problem.damp)
+        self._waiting += [(Products.NYSTROM, Trials._nystrom)] * bool(problem.damp)
         has_grid = len(problem.A._grid or ()) > 1
-        self._waiting.insert(0 if has_grid else 2, (Products.CIRCULANT, self._circulant))
+        self._waiting.insert(0 if has_grid else 2, (Products.CIRCULANT, Trials._circulant))
         self._retrial = math.inf  # the products from which `nystrom` is tried again
         self._left: dict[Plan, tuple[float, Any]] = {}  # the forecast of each, and its M
 
@@ -45,13 +46,13 @@ class Trials:
         offer = None
         self._is_plain = plan.M is None
         if products > self._retrial:
-            self._waiting.append((Products.NYSTROM, self._nystrom))
+            self._waiting.append((Products.NYSTROM, Trials._nystrom))
             self._retrial = math.inf
         while self._waiting and offer is None:
             if self._spent + self._waiting[0][0] > Rule.TRIALS * products:
                 break
             cost, trial = self._waiting.pop(0)
-            self._spent, offer = self._spent + cost, trial(products)
+            self._spent, offer = self._spent + cost, trial(self, products)
         # Early forecasts are hopeful, so an earlier one counts only once it has been outlasted.
         for other, (forecast, built) in self._left.items():
             if offer is None and other != plan and Rule.OUTLASTED * forecast < min(steps, done):

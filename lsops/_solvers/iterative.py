@@ -1,5 +1,7 @@
 """A Krylov iteration that runs until a probe bounds its error, and shows the null space."""
 
+from functools import partial
+
 import numpy as np
 
 from .._compiled.jit import Array
@@ -51,7 +53,8 @@ class IterativeSolver(KrylovSolver):
         given = problem.product_precision, problem.b.dtype, settings.rng(), self.limit
         self._prober = Prober(A, self._reduction, scale * ~self._empty, *given)
         may_search = problem.B is None and not (damp and problem.is_wide)
-        self._search = NullSearch(self._prober, self._within, settings.log) if may_search else None
+        within = partial(self._within, problem, settings.memory)  # a bound method would be a cycle
+        self._search = NullSearch(self._prober, within, settings.log) if may_search else None
 
     def _solve(self, problem: Problem, rtol: float, x0: Array | None) -> Answer:
         self._reduce(problem, rtol)
@@ -180,9 +183,9 @@ class IterativeSolver(KrylovSolver):
                 break
         return bool(missed < RECOVERED)
 
-    def _within(self, columns: Array, steps: int) -> Rows | None:
+    @staticmethod
+    def _within(problem: Problem, memory: float | None, columns: Array, steps: int) -> Rows | None:
         """Find the null vectors of these columns, if that costs less than so many iterations."""
-        problem = self._problem
         if not problem.storage.has_matrix or precision_of(problem.A) > EPS:
             return None
         part = problem.storage.matrix.to_scipy()[:, columns]
@@ -190,9 +193,7 @@ class IterativeSolver(KrylovSolver):
         part.resize(max(part.shape), columns.size)  # a wide one would be factored as its adjoint
         small, settings = read_problem(part), Settings()
         bar = max(steps * Costs(problem).iteration, Price.TRIFLE)
-        if not Appraisal(Costs(small, self.settings.memory), settings.analyses).is_within(
-            bar, bar / 2
-        ):
+        if not Appraisal(Costs(small, memory), settings.analyses).is_within(bar, bar / 2):
             return None
         try:
             solves = factorization(small, settings).solves
