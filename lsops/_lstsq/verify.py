@@ -16,6 +16,7 @@ from .._compiled.vectors import EPS, column_norms, reciprocal
 from .._direct.pinv import pinv
 from .._operators.probing import frobenius
 from .._problem.arrangement import constraint_sizes
+from .._problem.feasibility import Equilibrated
 from .._problem.precision import precision_of
 from .._problem.problem import Problem
 from .._problem.region import Region
@@ -25,6 +26,7 @@ from .._solvers.base import Answer
 _TINY = 1e-300
 _FEASIBLE = 1e-9  # the share of its terms by which a constraint may miss, in double precision
 _ROUNDING = 8 * EPS
+_DRIFT = 1000  # times the rounding in x, by which dependent rows may miss
 _MARGIN = 2.0  # for column norms that are estimates
 
 
@@ -130,7 +132,14 @@ class _Conditions:
         values, norms = B.dot(X), np.zeros(B.n) if self._norms is None else self._norms
         precision = max(map(precision_of, (problem.dtype, problem.B)), default=EPS)
         tolerance = max(_FEASIBLE, 100 * max(precision, problem.c_precision))
-        allowed = tolerance * constraint_sizes(B, norms, X, problem.A.norms(problem.weighted_b))
+        bnorms = problem.A.norms(problem.weighted_b)
+        if self._region is None:
+            allowed = tolerance * constraint_sizes(B, norms, X, bnorms)
+        else:
+            even = Equilibrated(B)
+            unresolved = _ROUNDING * fit_sizes(problem, X) / even.filled(norms)[:, None]
+            blur = _DRIFT * even.rounding(X, unresolved)
+            allowed = B.magnitudes().dot(tolerance * abs(X) + blur)
         misses = abs(values - (least if least is most else np.clip(values, least, most)))
         if (is_broken := ~(misses <= allowed + tolerance * abs(values))).any():
             row, column = np.argwhere(is_broken)[0]

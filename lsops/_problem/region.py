@@ -9,9 +9,11 @@ import numpy as np
 import scipy.sparse as sp
 
 from .._compiled.jit import Array
+from .._compiled.vectors import EPS
 from .._operators import checks
 from .._operators.convert import as_operator, entries
 from .._sparse.rows import Rows
+from .precision import stored_rounding
 from .problem import Problem, require_by_unknown
 
 
@@ -24,6 +26,7 @@ class Region:
     B: Rows
     least: Array
     most: Array
+    precision: float = EPS  #: the relative error that rounding may have left in those rows
 
     @classmethod
     def box(cls, lower: Array, upper: Array) -> "Region":
@@ -65,7 +68,9 @@ def read_region(problem: Problem, bounds: Any, constraints: Any) -> Region | Non
         lower, upper = read_box((None, None) if bounds is None else bounds, n, problem.A)
         region = Region.box(lower, upper)
         if problem.B is not None:
-            region = Region(lower, upper, entries(problem.B, "bounds"), problem.c, problem.c)
+            B, c = entries(problem.B, "bounds"), problem.c
+            precision = stored_rounding(problem.B).max(initial=problem.c_precision)
+            region = Region(lower, upper, B, c, c, float(precision))
         elif (ranges := _read_ranges(constraints)) is not None:
             if ranges.B.shape[1] != n:
                 raise ValueError(

@@ -1,11 +1,11 @@
 """The order in which the searches for the active set are tried, and the steps that they take."""
 
-from contextlib import suppress
 from dataclasses import replace
 
 import numpy as np
 
 from ..._compiled.jit import Array
+from ..._compiled.vectors import norm
 from ..._errors import ContradictionError
 from ..._factor.analyses import Analyses
 from ..._factor.cholesky.normal import NormalMatrix
@@ -20,13 +20,16 @@ from ..._solvers.sequence import CHOLESKY, LSQR, SequenceSolver
 from ..._sparse.rows import Rows
 from .interior import interior_guesses
 from .local import restricted, surroundings
-from .model import Guess, Model, Point
+from .model import Guess, Model, Point, scaled_ends
 from .projection import project
 from .search import FIRST_SHIFT, descend, pivot
 from .steps import InexactSteps, Tally
 from .verified import VerifiedSteps
 
 _LARGE, _FEW, _LOCAL_ROUNDS = 4000, 400, 4  # unknowns; one in so many is few
+_PATIENCE = 4  # pivots that come no nearer, after which a sturdier search takes over
+_REPEATS = 4  # of the search for a feasible point
+UNFELT = 100  #: times the tolerance: a penalty that is too small to choose among minimisers
 _PROJECTION = "l-bfgs"  # as `Plan.pivoting`
 
 
@@ -39,7 +42,8 @@ class ActiveSetMethod:
     """Minimises models that share the matrix K.
 
     A `plan` with no `pivoting` sends every step by that route. `normal` is KᵀK, if it is formed.
-    `ridge` is a lower bound on the least singular value of K.
+    `ridge` is a lower bound on the least singular value of K, which `is_rounded` if it came
+    in single precision.
     """
 
     def __init__(
@@ -51,9 +55,10 @@ class ActiveSetMethod:
         plan: Plan | None = None,
         normal: NormalMatrix | None = None,
         ridge: float = 0.0,
+        is_rounded: bool = False,
     ) -> None:
         self._settings, self.rtol, self.tally, self._given = settings, rtol, tally, plan
-        self._inexact, self._is_guessing = None, False
+        self._inexact, self._is_guessing, self._is_rounded = None, False, is_rounded
         self._projects, self._ridge = suits_projection(K, plan), ridge
         if plan is None or plan.pivoting:
             pivoting = LSQR if self._projects else plan and Plan(str(plan.pivoting))
@@ -62,7 +67,7 @@ class ActiveSetMethod:
         # What suited the last working set may not suit the others, so Cholesky may give way to QR.
         if plan is not None and plan.method not in ITERATIONS and (plan.pivoting or plan == DENSE):
             plan = FACTOR
-        self.verified = VerifiedSteps(K, settings, rtol, plan, tally)
+        self.verified = VerifiedSteps(K, settings, rtol, plan, tally, is_rounded)
         self._is_verified = False  # whether those steps gave the last point
 
     def route(self, has_rows: bool) -> Plan:
@@ -87,6 +92,14 @@ class ActiveSetMethod:
         method._is_guessing, method._projects = True, False
         return method
 
+    def steps_for(self, K: Operator, *, factors: bool) -> VerifiedSteps:
+        """Return verified steps of their own for a matrix, which may have to be factored."""
+        plan = None if self._inexact else self._given
+        if factors and (plan is None or plan.method in ITERATIONS):
+            plan = FACTOR
+        settings = replace(self._settings, analyses=Analyses())
+        return VerifiedSteps(K, settings, self.rtol, plan, self.tally, self._is_rounded)
+
     def can_factor(self, K: Operator) -> bool:
         """Say whether a few dozen factorizations are allowed, and within reason."""
         given = Steps.DESCENT, self._settings.memory, self._settings.analyses
@@ -100,7 +113,7 @@ class ActiveSetMethod:
             point, guess = self._projected(model, guess.x)
         elif x0 is not None:
             point, guess = self._settle(model, guess, 0.0, 2)
-        if point is None:
+        if point is None and _PATIENCE:
             point, guess = self._from_afar(model, guess.x)
         return self._safely(model, guess.x) if point is None else point
 
@@ -110,7 +123,8 @@ class ActiveSetMethod:
         rtol = self.rtol * (min(model.length(model.b), 1) or 1)  # far bounds may set the scale
         point = project(model, x, self._ridge, rtol, self.tally)
         if point.error <= rtol * (1 if self._ridge else 0.4):  # room for the least norm
-            self._is_verified, point.is_unique = False, self._ridge > 0
+            self._is_verified = False
+            point.is_unique = self._ridge * norm(point.x) > UNFELT * self.rtol
             point.rank = int(np.count_nonzero(point.active == 0)) if self._ridge else None
             return point, point.guess()
         if point.moved > self.rtol:
@@ -148,6 +162,8 @@ class ActiveSetMethod:
     def _verify(
         self, model: Model, guess: Guess, shift: float, patience: int
     ) -> tuple[Point | None, Guess]:
+        if self._is_rounded:  # other steps may have gone far along a direction that is rounding
+            guess = guess._replace(x=model.clipped(np.zeros(model.n)))
         point, guess = pivot(self.verified, model, guess, shift, patience)
         self.tally.note(f"pivoting with verified solves, by {describe(self.verified.plan)}")
         self._is_verified = True
@@ -173,39 +189,70 @@ class ActiveSetMethod:
     def _safely(self, model: Model, x: Array) -> Point:
         """Let an interior-point method guess the set, and descend if pivoting fails even then."""
         self.tally.note("an interior-point method, as pivoting did not settle")
-        x = self._feasible(model) if model.B.m else model.clipped(x)
+        x = model.clipped(x)
+        if model.B.m:
+            x, row = self._nearest(model, model.clipped(np.zeros(model.n)))
+            if row is not None:
+                raise ContradictionError(
+                    f"no x meets the constraints: row {row} contradicts the other rows or the bounds"
+                )
 
         def best_steps() -> InexactSteps | VerifiedSteps:
             return self._inexact if self._inexact and self._normal(model) else self.verified
 
+        guess = model.touching(x)
         for guess in interior_guesses(best_steps, model, x):
             if (point := self._settle(model, guess, 0.0, 2)[0]) is not None:
                 return point
         self.tally.note("a descent from one working set to the next")
-        pinned, self._is_verified = -model.pinned.astype(np.int8), True
-        for start in guess, guess._replace(active=pinned):
-            with suppress(ContradictionError):
-                return descend(self.verified, model, start)
-        nothing, failure = np.zeros(pinned.size), "the constraints can only just be met, if at all"
-        return Point(guess.x, pinned, nothing, nothing, np.inf, np.inf, failure)
+        self._is_verified, start = True, self._feasible_guess(model, guess)
+        if (point := start and descend(self.verified, model, start)) and point.error <= self.rtol:
+            return point
+        again = descend(self.verified, model, model.touching(x))
+        return point if point and point.error <= again.error else again
 
-    def _feasible(self, model: Model) -> Array:
-        """Return a point of the region, by bringing Bx as near to its ends as the bounds let."""
-        B, x = model.B, model.clipped(np.zeros(model.n))
-        values = model.values(x)
-        if ((model.lower <= values) & (values <= model.upper)).all():
-            return x
-        slacks = Rows.identity(B.m, float, -1.0)
-        K = SparseMatrix.of(Rows.stacked(B.transposed(), slacks).transposed())
-        norms = K.storage.column_norms
-        is_idle = norms == 0
-        ends = (np.where(is_idle, values, end) for end in (model.lower, model.upper))
-        nearest = Model(K, norms + is_idle, np.zeros(B.m), Rows.empty(values.size), *ends)
-        point = self._another(K, 1e-11, Tally(self.tally.tick)).minimise(nearest)
-        x, misses = point.x[: model.n], abs(nearest.residual(nearest.clipped(point.x)))
-        if misses.max() > 10 * point.error + 1e-11 * model.terms(x).max():
-            raise ContradictionError(
-                f"no x meets the constraints: row {misses.argmax()} contradicts the other rows "
-                "or the bounds"
+    def _feasible_guess(self, model: Model, guess: Guess) -> Guess | None:
+        """Return a point of the region near the guess, with the same working set if it can be."""
+        x = model.clipped(0 * guess.x if self._is_rounded else guess.x)
+        if not model.B.m:
+            return guess._replace(x=model.placed(x, guess.active))
+        ends, is_free = model.ends(guess.active), guess.active == 0
+        lower, upper = (np.where(is_free, end, ends) for end in (model.lower, model.upper))
+        for region in replace(model, lower=lower, upper=upper), model:
+            found, row = self._nearest(region, region.clipped(x))
+            if row is None:
+                return guess._replace(x=found) if region is not model else model.touching(found)
+        return None
+
+    def _nearest(self, model: Model, x: Array) -> tuple[Array, int | None]:
+        """Bring Bx as near to its ends as the bounds let, and name a row if it clearly misses.
+
+        That is a fit with bounds alone, for the equilibrated B and a slack in each row. Its
+        rounding is that of the longest move, so it is repeated for what is left.
+        """
+        n, even = model.n, model.equilibrated
+        slacks = Rows.identity(model.B.m, float, -1.0)
+        K = SparseMatrix.of(Rows.stacked(even.B.transposed(), slacks).transposed())
+        norms, units = K.storage.column_norms, np.append(1 / even.columns, even.rows)
+        for count in range(_REPEATS):
+            values, margins = model.values(x), model.margins(x)
+            margins[:n] = 0
+            with np.errstate(over="ignore"):
+                lower = units * (model.lower - values - count * margins / 4)
+                upper = units * (model.upper - values + count * margins / 4)
+            misses = abs(np.clip(0, lower, upper))
+            if (misses <= units * margins).all():
+                break
+            size = float(misses.max())
+            ends = scaled_ends(*(np.where(norms > 0, end, 0) for end in (lower, upper)), 1 / size)
+            nearest = Model(
+                K, norms + (norms == 0), np.zeros(K.shape[0]), Rows.empty(units.size), *ends
             )
-        return model.clipped(x)
+            point = self._another(K, 1e-11, Tally(self.tally.tick)).minimise(nearest)
+            change = nearest.clipped(point.x)
+            x = model.clipped(x + (size * change / units)[:n])
+            left = size * abs(nearest.residual(change))
+            noise = size * (10 * point.error + 1e-9 * abs(change).max())
+            if left.max() > noise + 1000 * (units * model.margins(x))[n:].max():
+                return x, int(left.argmax())
+        return x, None

@@ -5,9 +5,9 @@ from collections.abc import Callable, Iterator
 import numpy as np
 
 from ..._compiled.jit import Array
+from .active_rows import ActiveRows
 from .model import Guess, Model
-from .steps import Steps
-from .verified import ActiveRows
+from .steps import UNSOLVED, Steps
 
 _GAPS = (1e-9, 1e-14, 1e-20)  # of duality, at which a guess is made
 _MOST_STEPS, _TO_BOUNDARY, _STALLED = 100, 0.995, 1e-6
@@ -20,7 +20,10 @@ def interior_guesses(best_steps: Callable[[], Steps], model: Model, x: Array) ->
     count, length = 0, 1.0
     for gap in _GAPS:
         while path.slack.size and path.gap() > gap and length > _STALLED and count < _MOST_STEPS:
-            length, count = path.advance(steps := best_steps()), count + 1
+            try:
+                length, count = path.advance(steps := best_steps()), count + 1
+            except UNSOLVED:
+                break
             steps.tally.step(path.x)
         yield path.guess()
         if not path.slack.size or path.gap() > gap:
@@ -81,7 +84,7 @@ class _Path:
         multipliers = self._gathered(self._inward * self._dual)
         rows = model.B.adjoint_dot(multipliers[model.n :, None])[:, 0]
         gradient = model.evaluate(self.x)[1] - multipliers[: model.n] - rows
-        multipliers += ActiveRows(model, pinned).multipliers(gradient, None)
+        multipliers += ActiveRows(model, pinned).multipliers(gradient, None, None)
         return Guess(model.clipped(self.x), active, multipliers)
 
     def _distances(self) -> Array:

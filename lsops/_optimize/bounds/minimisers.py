@@ -4,21 +4,31 @@ from dataclasses import replace
 
 import numpy as np
 
+from ..._compiled.vectors import EPS, norm
+from ..._errors import NumericalError
 from ..._operators.composite import with_damping
-from .active_set import ActiveSetMethod
-from .model import Model, Point
+from ..._problem.problem import Problem
+from .active_rows import ActiveRows
+from .active_set import UNFELT, ActiveSetMethod
+from .model import Guess, Model, Point
 from .search import descend, pivot
-from .verified import ActiveRows
+from .steps import UNSOLVED, Steps
+from .verified import VerifiedSteps
 
 _DAMP = 1e-5  # times the shortest column: enough to be felt, and too little to change the set
 _MOST_COLUMNS = 200  # that are worth freeing one at a time
+_FEW = 30  # undecided constraints, which need no guess; and the steps that are always allowed
+_WORK = 3e7  # entries of K times further steps
+_CLOSE = 1e-9  # the part of its norm by which x may be off the least
 
 
-def vertex(method: ActiveSetMethod, model: Model, point: Point) -> Point:
+def vertex(method: ActiveSetMethod, model: Model, point: Point, problem: Problem) -> Point:
     """Return a minimiser whose free columns are independent, if the problem is small enough."""
     if _is_only(model, point) or min(model.K.storage.row_count, model.n) > _MOST_COLUMNS:
         return point
-    found = descend(method.verified, model, model.touching(np.zeros(model.n)), singly=True)
+    found = descend(
+        method.verified, model, model.touching(np.zeros(model.n)), singly=True, projects=False
+    )
     return found if found.error <= method.rtol else point
 
 
@@ -30,36 +40,110 @@ def _is_only(model: Model, point: Point) -> bool:
     return bool(is_regular and not point.active[undecided].any())
 
 
-def least_norm(method: ActiveSetMethod, model: Model, point: Point) -> Point:
-    """Return the minimiser of least norm."""
-    if _is_only(model, point):
-        return point
-    undecided, n = model.undecided(point), model.n
+def least_norm(method: ActiveSetMethod, model: Model, point: Point, problem: Problem) -> Point:
+    """Return the minimiser of least norm, or else note that it may not be.
 
+    Damping that the fit cannot feel has not chosen x. The shortest x with the same Ax costs no more.
+    """
+    if problem.damp:
+        if point.is_unique or problem.damp * norm(point.x) > UNFELT * method.rtol * model.size(
+            point.x
+        ):
+            return point
+    elif _is_only(model, point):
+        return point
+    K, undecided = problem.weighted if problem.damp else model.K, model.undecided(point)
+    ends = (
+        np.where(undecided, end, model.ends(point.active)) for end in (model.lower, model.upper)
+    )
+    lower, upper = ends
+    fit = K.forward(point.x[:, None])[:, 0]
+    face = replace(model, K=K, b=fit, lower=lower, upper=upper)
+    verified = method.steps_for(K, factors=False) if problem.damp else method.verified
+    found = _shortest(method, face, point, verified)
+    if found is not None:
+        drift = 0.0 if model.rounding is not None else face.length(face.residual(found.x))
+        if (error := point.error + drift / model.size(point.x)) <= method.rtol:
+            rank = point.rank if problem.damp else found.rank
+            active = point.active if problem.damp else found.active
+            margins = model.margins_at(point)
+            return replace(point, x=found.x, active=active, rank=rank, error=error, margins=margins)
+    method.tally.note("x is one of many minimisers, and may not be that of least norm")
+    return point
+
+
+def _shortest(
+    method: ActiveSetMethod, face: Model, point: Point, verified: VerifiedSteps
+) -> Point | None:
+    """Return the shortest x in the region with ``Kx = b``, of which the point is one."""
     # First without the undecided constraints, in the hope that none is in the way.
-    active = point.active * ~undecided
-    rows = ActiveRows(model, active, np.ones(n))
-    own, verified = point.x * rows.free, method.verified
-    verified.update(rows, 0.0)
-    answer, error = verified.solve(model.K.forward(own[:, None])[:, 0], rows.dot(own[rows.free]))
-    if answer.rank == np.count_nonzero(rows.free):
+    start = Guess(face.clipped(point.x), -face.pinned.astype(np.int8))
+    try:
+        first = _NormSteps(verified).step(face, start, 0.0)
+    except UNSOLVED:
+        first = None
+    if first is not None and first.rank == np.count_nonzero(start.active[: face.n] == 0):
         return point
-    shortest = replace(point, active=active, rank=answer.rank, error=point.error + error)
-    shortest.x = np.where(rows.free, answer.x[:, 0], point.x)
-    if not answer.failure and not model.crossed(shortest).any():
-        return shortest
-    if not (method.verified.is_direct or method.can_factor(model.K)):
-        method.tally.note("x is one of many minimisers, as the least would cost too much to find")
-        return point
+    if first is not None and not face.crossed(first).any():
+        return first
+    if not (verified.is_direct or method.can_factor(face.K)):
+        return None
 
+    steps = _NormSteps(method.steps_for(face.K, factors=True))
+    if np.count_nonzero(~face.pinned) > _FEW:
+        start = _guessed(method, face, steps.verified) or start
+    limit = _FEW + _WORK / (face.n + (face.K.storage.entry_count or face.K.shape[0] * face.n))
+    found = descend(steps, face, start, limit=limit, projects=False)
+    return found if found.error <= _CLOSE else None
+
+
+def _guessed(method: ActiveSetMethod, face: Model, verified: VerifiedSteps) -> Guess | None:
+    """Return a minimiser near that of a slightly damped problem."""
     method.tally.note("a slightly damped problem, to find the minimiser of least norm")
-    damp = _DAMP * float(model.norms[rows.free].min())
-    K = with_damping(model.K, damp).cached()
-    b = np.concatenate([model.b - model.residual(point.x), np.zeros(n)])
-    ends = (np.where(undecided, end, model.ends(active)) for end in (model.lower, model.upper))
-    damped = Model(K, model.norms, b, model.B, *ends)
-    near = method.for_guesses(K).minimise(damped)
+    damp = _DAMP * float(face.norms[~face.pinned[: face.n]].min())
+    K, b = with_damping(face.K, damp).cached(), np.append(face.b, np.zeros(face.n))
+    try:
+        near = method.for_guesses(K).minimise(replace(face, K=K, b=b))
+    except UNSOLVED:
+        return None
     # Only verified steps keep out of the null space.
-    found = pivot(method.verified, model, model.touching(near.x), 0.0, 2)[0]
-    found = found or method.minimise(model, near.x)
-    return found if found.error <= method.rtol else point
+    found = pivot(verified, face, face.touching(near.x), 0.0, 2)[0]
+    if found is None or not found.error <= method.rtol:
+        return None
+    return Guess(face.clipped(found.x), found.active)
+
+
+class _NormSteps(Steps):
+    """Minimise ‖x‖ for ``Kx = b`` with a working set. Lengths are relative to ‖x‖.
+
+    The multipliers are what Kᵀy and the active rows leave of x, where they make up its free part.
+    """
+
+    is_verified, tolerance = True, 1e-13
+
+    def __init__(self, verified: VerifiedSteps) -> None:
+        self.verified, self.tally = verified, verified.tally
+
+    def step(self, model: Model, start: Guess, shift: float, *, inexactly: bool = False) -> Point:
+        rows, n = ActiveRows(model, start.active), model.n
+        x = model.placed(np.zeros(n), start.active)
+        x, answer, _ = self.verified.minimise(model, rows, x, model.residual(x), np.ones(n))
+        if answer.failure and answer.inverse is None:
+            raise NumericalError(answer.failure)
+        gradient, sizes, known = x, abs(x), None
+        if answer.inverse is not None:
+            y, known = np.split(answer.inverse.backward(x[rows.free, None]), [model.K.shape[0]])
+            gradient, known = x - model.K.backward(y)[:, 0], known[:, 0]
+            sizes = sizes + model.norms * norm(y)
+        multipliers = rows.multipliers(gradient, known, None)
+        noise = np.zeros(multipliers.size)
+        noise[:n] = 10 * EPS * sizes
+        if model.B.m:
+            of_rows = abs(multipliers[n:])
+            noise[:n] += 10 * EPS * model.B.magnitudes().adjoint_dot(of_rows[:, None])[:, 0]
+            noise[n:] = 10 * EPS * of_rows.max()
+        moved = norm(x - start.x) / max(norm(start.x), 1e-300)
+        margins = model.margins(x, 10 * model.evaluate(x)[2])
+        return Point(
+            x, start.active, multipliers, noise, moved, 0.0, rank=answer.rank, margins=margins
+        )

@@ -16,9 +16,12 @@ from ..._compiled.loops import span
 from ..._compiled.vectors import EPS, norm, unit_scale
 from ..._operators.base import Operator
 from ..._operators.composite import residual_sweep
+from ..._problem.feasibility import Equilibrated
 from ..._sparse.rows import Rows
 
 _ROUNDING = 4 * EPS
+_FAR = 1e150  # times the data; its square is still in range
+_DEPENDENT = 1e-12  # what elimination may leave of an equilibrated row that depends on others
 
 
 class Guess(NamedTuple):
@@ -42,6 +45,7 @@ class Point:
     failure: str = ""
     rank: int | None = None  #: of the free columns with the active rows, where known
     is_unique: bool = False  #: whether it is known to be the only minimiser in the region
+    margins: Array | None = None  #: as `Model.margins` gives them, if `noise` does not tell
 
     def guess(self) -> Guess:
         return Guess(self.x, self.active, self.multipliers)
@@ -57,6 +61,9 @@ class Model:
     B: Rows  #: its rows have length 1 in the units that give K unit columns
     lower: Array
     upper: Array
+    rounding: Array | None = None  #: the relative error of each column of K, if beyond a double's
+    row_precision: float = EPS  #: likewise for B and its ends
+    is_felt: Array | bool = True  #: a mask of the columns of K that are not empty
 
     @property
     def n(self) -> int:
@@ -76,6 +83,22 @@ class Model:
     def binary_norms(self) -> Array:
         """The `norms` as powers of two, by which scaling is exact."""
         return 1 / unit_scale(self.norms)
+
+    @cached_property
+    def equilibrated(self) -> Equilibrated:
+        return Equilibrated(self.B)
+
+    @property
+    def row_rcond(self) -> float:
+        return max(_DEPENDENT, 4 * self.row_precision)
+
+    def size(self, x: Array) -> float:
+        """Return what errors in the fit are relative to. Rows may force a fit far beyond b."""
+        return max(self.length(self.K.forward(x[:, None])[:, 0]), 1.0) if self.B.m else 1.0
+
+    def reach(self, change: Array) -> float:
+        """Return about the most that a change in x, or its rounding over ε, does to the fit."""
+        return norm(self.norms * self.is_felt * change)
 
     def values(self, x: Array) -> Array:
         """Return the quantities that are constrained."""
@@ -98,7 +121,7 @@ class Model:
     def touching(self, x: Array) -> Guess:
         """Return x, brought within its bounds, and the constraints that are active there."""
         values = self.values(x := self.clipped(x))
-        margin = np.concatenate([np.zeros(self.n), 1e-11 * self.terms(x)]) if self.B.m else 0.0
+        margin = np.append(np.zeros(self.n), 10 * self.margins(x)[self.n :]) if self.B.m else 0.0
         is_low, is_high = values <= self.lower + margin, values >= self.upper - margin
         return Guess(x, np.where(is_low | self.pinned, -1, is_high).astype(np.int8))
 
@@ -116,18 +139,34 @@ class Model:
             _evaluate(self.K.storage.matrix, x, residual, gradient, sizes)
             return residual, gradient, _ROUNDING * sizes
         gradient = -residual_sweep(self.K, x[:, None], residual[:, None])[:, 0]
-        return residual, gradient, _ROUNDING * (1 + norm(self.norms * x)) * self.norms
+        return residual, gradient, _ROUNDING * (1 + self.reach(x)) * self.norms
 
-    def margins(self, point: Point) -> Array:
-        """Return the distances by which rounding alone could have moved the constrained values."""
-        margins = point.noise[: self.n] / self.norms / self.norms
+    def margins(self, x: Array, noise: Array | None = None) -> Array:
+        """Return the distances by which rounding alone could have moved the constrained values.
+
+        `noise` is that of the gradient. Without it, they are the widest that feasibility allows.
+        """
+        finest = _ROUNDING / self.norms
+        margins = finest if noise is None else noise / self.norms / self.norms
         if not self.B.m:
             return margins
-        return np.concatenate([margins, self.terms(margins + _ROUNDING * abs(point.x))])
+        even, own = self.equilibrated, _ROUNDING * abs(x)
+        # However little the fit feels an unknown, the rows that hold it must still be met.
+        limits = even.rounding(x[:, None], np.clip(margins, EPS * finest, finest)[:, None])[:, 0]
+        if noise is None:
+            margins, own = limits, self.row_rcond / 100 * abs(x)
+        else:
+            margins = np.where(even.is_used, np.minimum(margins + EPS * finest, limits), margins)
+        return np.concatenate([margins, self.terms(margins + own)])
 
-    def crossed(self, point: Point) -> Array:
+    def margins_at(self, point: Point) -> Array:
+        return (
+            self.margins(point.x, point.noise[: self.n]) if point.margins is None else point.margins
+        )
+
+    def crossed(self, point: Point, leeway: float = 1.0) -> Array:
         """Return the end at which the point breaks each constraint, or 0."""
-        values, margins = self.values(point.x), self.margins(point)
+        values, margins = self.values(point.x), leeway * self.margins_at(point)
         is_high, is_low = values - margins > self.upper, values + margins < self.lower
         return (is_high.view(np.int8) - is_low.view(np.int8)) * (point.active == 0)
 
@@ -141,6 +180,16 @@ class Model:
             point.noise + point.error * self.units
         )
         return ((point.active == 0) | is_weak) & ~self.pinned
+
+
+def scaled_ends(
+    lower: Array, upper: Array, unit: float, units: Array | float = 1.0
+) -> tuple[Array, Array]:
+    """Multiply by `unit`, and drop the ends that are then too far off to matter in their `units`."""
+    with np.errstate(over="ignore"):
+        lower, upper = unit * lower, unit * upper
+        lower[lower * units < -_FAR], upper[upper * units > _FAR] = -np.inf, np.inf
+    return lower, upper
 
 
 @kernel

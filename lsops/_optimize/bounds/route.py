@@ -7,13 +7,15 @@ from dataclasses import dataclass, field, replace
 import numpy as np
 
 from ..._compiled.jit import Array
-from ..._compiled.vectors import EPS, norm, reciprocal, unit_scale
+from ..._compiled.vectors import EPS, reciprocal, unit_scale
 from ..._factor.analyses import Analyses
 from ..._operators.base import Operator
 from ..._operators.columns import chosen_columns, columns_of
 from ..._operators.probing import require_adjoint
 from ..._operators.sparse import SparseMatrix
 from ..._plan.plan import Plan, describe
+from ..._problem.feasibility import Equilibrated
+from ..._problem.precision import precision_of, stored_rounding
 from ..._problem.problem import Problem
 from ..._problem.region import Region
 from ..._solvers.base import Answer, Settings
@@ -23,7 +25,7 @@ from ...precond._chain import is_named, read_preconditioner, stages_of
 from ...precond._diagonal import norms_of
 from .active_set import ActiveSetMethod, suits_projection
 from .minimisers import least_norm
-from .model import Model, Point
+from .model import Model, Point, scaled_ends
 from .projection import even_norms
 from .steps import OutOfStepsError, Tally
 
@@ -46,7 +48,7 @@ def solve_bounded(
     rtol: float,
     plan: Plan | None = None,
     limit: float = math.inf,
-    choose: Callable[[ActiveSetMethod, Model, Point], Point] = least_norm,
+    choose: Callable[[ActiveSetMethod, Model, Point, Problem], Point] = least_norm,
 ) -> BoundedAnswer:
     """Solve for each column of b in turn, in at most `limit` changes of the active set in all.
 
@@ -57,19 +59,19 @@ def solve_bounded(
     K, given = stacked.A, plan and _for_working_sets(plan, problem)
     is_projected = suits_projection(K, plan) and not region.B.m
     norms = (even_norms if is_projected else norms_of)(K, settings.seed)
-    method = ActiveSetMethod(
-        K, settings, rtol, tally, given, ridge=K.storage.ridge if is_projected else 0.0
-    )
+    rounding = _rounding(problem)
+    ridge, is_rounded = K.storage.ridge if is_projected else 0.0, rounding is not None
+    method = ActiveSetMethod(K, settings, rtol, tally, given, ridge=ridge, is_rounded=is_rounded)
     (n, k), x0, p = (K.shape[1], problem.b.shape[1]), problem.x0, region.B.m
     answer = BoundedAnswer(np.zeros((n, k)), Plan(""), 0.0, norms=norms)
     answer.active, answer.multipliers, ranks = np.zeros((n + p, k), np.int8), np.zeros((p, k)), []
     for column in range(k):
-        model, unit, size = scaled_model(K, norms, stacked.b[:, column], region, column)
+        model, unit, size = scaled_model(K, norms, stacked.b[:, column], region, column, rounding)
         try:
             start = None if x0 is None else unit * x0[:, column % x0.shape[1]]
             point = method.minimise(model, start)
-            if settings.min_norm and not problem.damp and point.error <= rtol:
-                point = choose(method, model, point)
+            if settings.min_norm and point.error <= rtol:
+                point = choose(method, model, point, problem)
         except OutOfStepsError as stop:
             x, active, _ = model.touching(stop.args[0])
             nothing, answer.is_cut_short = np.zeros(active.size), True
@@ -93,37 +95,61 @@ def solve_bounded(
     return answer
 
 
+def _rounding(problem: Problem) -> Array | None:
+    """Return the relative error of each column, if some were rounded to single precision."""
+    if precision_of(problem.A) == EPS or not problem.A.storage.has_entries:
+        return None
+    rounding = stored_rounding(problem.A)
+    return rounding if (rounding > EPS).any() else None
+
+
 def scaled_model(
-    K: Operator, norms: Array, b: Array, region: Region, column: int = 0
+    K: Operator,
+    norms: Array,
+    b: Array,
+    region: Region,
+    column: int = 0,
+    rounding: Array | None = None,
 ) -> tuple[Model, float, float]:
     """Return the model, the power of two by which its x and b are scaled, and their size then."""
     B, lower, upper = region.B, region.lower, region.upper
-    if (is_empty := norms == 0).any():
-        idle = is_empty & (B.column_norms == 0)  # nothing moves these from the least they can be
+    is_felt = norms > 0  # by the fit
+    if not is_felt.all():
+        idle = ~is_felt & (B.column_norms == 0)  # nothing moves these from the least they can be
         lower, upper = (np.where(idle, np.clip(0, lower, upper), end) for end in (lower, upper))
-        norms = np.where(is_empty, norms.max() or 1.0, norms)
-    forced = norms * np.minimum(np.maximum(lower, 0), upper)
+        norms = (
+            Equilibrated(B).filled(norms) if B.m else np.where(is_felt, norms, norms.max() or 1.0)
+        )
+    units = norms
     with np.errstate(over="ignore"):  # a bound that far off is as good as none
         if B.m:
             rows = _row_units(B, norms)
-            least, most = rows * region.least[:, column], rows * region.most[:, column]
-            B, forced = B.weighted(rows), np.append(forced, np.clip(0, least, most))
-            lower, upper = np.append(lower, least), np.append(upper, most)
-        size = max(float(K.norms(b[:, None])[0]), float(abs(forced).max(initial=0))) or 1.0
-        unit = 2 * float(unit_scale(size))
-        return Model(K, norms, unit * b, B, unit * lower, unit * upper), unit, unit * size
+            is_felt = np.append(is_felt, B.magnitudes().dot(1.0 * ~is_felt[:, None]) == 0)
+            B, units = B.weighted(rows), np.append(norms, np.ones(B.m))
+            lower = np.append(lower, rows * region.least[:, column])
+            upper = np.append(upper, rows * region.most[:, column])
+        forced = units * abs(np.minimum(np.maximum(lower, 0), upper))
+    size = max(float(K.norms(b[:, None])[0]), float(forced[is_felt].max(initial=0)))
+    size = size or float(forced.max(initial=0)) or 1.0
+    unit = 2 * float(unit_scale(size))
+    ends = scaled_ends(lower, upper, unit, units)
+    return (
+        Model(K, norms, unit * b, B, *ends, rounding, region.precision, is_felt[: norms.size]),
+        unit,
+        unit * size,
+    )
 
 
 def _within_bounds(model: Model, point: Point) -> Point:
     """Put the unknowns that are within rounding of a bound on it, and allow for that."""
     n = model.n
-    lower, upper, margins = model.lower[:n], model.upper[:n], model.margins(point)[:n]
+    lower, upper, margins = model.lower[:n], model.upper[:n], model.margins_at(point)[:n]
     x = model.clipped(point.x)
     # Under a heavy row the margins are wide, though x is exact.
     margins = np.minimum(margins, 1e-14 * abs(x).max(initial=0))
     x = np.where(x - margins <= lower, lower, np.where(x + margins >= upper, upper, x))
-    error = point.error + norm(model.norms * (x - point.x)) + EPS * norm(model.norms * x)
-    return replace(point, x=x, error=error)
+    error = model.reach(x - point.x) + EPS * model.reach(x)
+    return replace(point, x=x, error=point.error + error / model.size(x))
 
 
 def _record(

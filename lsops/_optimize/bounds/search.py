@@ -6,14 +6,16 @@ from dataclasses import replace
 import numpy as np
 
 from ..._compiled.jit import Array
-from ..._errors import ContradictionError
+from ..._compiled.vectors import EPS
 from .model import Guess, Model, Point
-from .steps import Steps
+from .steps import UNSOLVED, Steps
 
 #: The damping of the first step from a poor guess, and that below which there is none.
 FIRST_SHIFT, _LAST_SHIFT = 1e-2, 1e-9
 _NEARLY = 10  # changes, so few that waiting is cheaper than any other search
 _SLIGHT_SHIFT, _MOST_PIVOTS = 1e-6, 80
+_MOST_LEEWAY = 100.0  # times the margins
+_HIDDEN = "rounding hides which bounds are active, as A is nearly singular; set damp"
 
 
 def pivot(
@@ -31,7 +33,7 @@ def pivot(
     for _ in range(_MOST_PIVOTS):
         try:
             point = steps.step(model, guess, shift, inexactly=bool(shift or changes))
-        except ContradictionError:
+        except UNSOLVED:
             break
         crossed, wrong_signed = model.crossed(point), model.wrong_signed(point)
         before, changes = changes, int(np.count_nonzero(crossed | wrong_signed))
@@ -84,50 +86,103 @@ class _Candidate:
         return replace(self.point, error=error)
 
 
-def descend(steps: Steps, model: Model, guess: Guess, *, singly: bool = False) -> Point:
+def descend(
+    steps: Steps,
+    model: Model,
+    guess: Guess,
+    *,
+    singly: bool = False,
+    projects: bool = True,
+    limit: float = math.inf,
+) -> Point:
     """Go from a feasible point towards the minimiser with its working set, as far as it can.
 
-    This is the active-set method of Lawson and Hanson (1974). The cost falls from each minimiser to
-    the next, so no working set comes twice unless rounding or a degenerate corner is to blame. If
-    constraints are added and dropped `singly`, as they did it, the free columns stay independent.
+    This is the active-set method of Lawson and Hanson (1974). If constraints are dropped `singly`,
+    as they did it, the free columns stay independent. At a degenerate corner, where x cannot move,
+    the multipliers move instead, by the dual method of Goldfarb and Idnani (1983). Either way one
+    of the two costs improves, so no working set comes twice unless rounding is to blame.
+
+    A target whose multipliers all have the right sign costs no more than the solution. So the
+    distance to it bounds the error of x, even if it is not feasible.
     """
-    seen: set[int] = set()
-    candidate: _Candidate | None = None
-    gain = math.inf
-    for _ in range(100 + 10 * min(model.lower.size, 1000)):
-        point = steps.step(model, guess, 0.0)
-        crossed, wrong_signed = model.crossed(point), model.wrong_signed(point)
-        if candidate is not None:
-            end = candidate.verdict(steps, point, int(np.count_nonzero(crossed | wrong_signed)))
-            if end is not None and not (singly and wrong_signed.any()):
-                return end
-            gain = point.moved
+    (x, active, hint), nothing = guess, np.zeros(model.lower.size)
+    best = Point(x, active, nothing, nothing, math.inf, math.inf)
+    seen: set[bytes] = set()
+    dual: Array | None = None  # multipliers with the right signs, from a target that was blocked
+    settled: Point | None = None  # the minimiser, unless a faint multiplier proves real
+    leeway, failure = 1.0, "the search for the active bounds did not end; set damp"
+    for _ in range(int(min(100 + 10 * min(model.lower.size, 1000), limit))):
+        try:
+            target = steps.step(model, Guess(x, active, hint), 0.0)
+        except UNSOLVED as error:
+            failure = str(error)
+            break
+        crossed, hint = model.crossed(target, leeway), target.multipliers
+        faint = model.wrong_signed(target, faintly=True)
+        clear = faint & (active * hint > target.noise + target.error * model.units)
+        noise = steps.tolerance + 10 * EPS * model.reach(x) / model.size(x)
+        reach, ahead = 1.0, Guess(model.clipped(target.x), active)
         if crossed.any():
-            guess, candidate = _advance(model, guess.x, point, crossed, not singly), None
-        else:
-            candidate = _Candidate(steps, model, point, wrong_signed)
-            if not candidate.released.any():
-                return point
-            if (key := hash(point.active.tobytes())) in seen:
-                failure = (
-                    "rounding hides which bounds are active, as A is nearly singular; set damp"
-                )
-                return replace(point, error=point.error + gain, failure=failure)
+            reach, ahead = _advance(model, x, target, crossed, projects)
+        if reach * target.moved > noise:
+            dual = settled = None
+            seen.clear()
+        elif crossed.any() and target.moved <= noise:  # as good as there, but for the constraints
+            reach, ahead = 1.0, Guess(x, active)
+
+        if reach == 1 and (ahead.active == active).all():
+            point = replace(target, x=ahead.x, error=target.error + target.moved * crossed.any())
+            if not clear.any() and (settled is None or settled.error > max(point.error, noise)):
+                settled = point
+            if settled is not None and not faint.any():
+                return settled
+            x, released = ahead.x, clear if clear.any() else faint
+        elif reach or not clear.any():
+            if not faint.any() and target.error + target.moved < best.error:
+                best = replace(target, x=x, error=target.error + target.moved)
+            if (key := active.tobytes()) in seen:
+                if leeway >= _MOST_LEEWAY:
+                    failure = _HIDDEN
+                    best = min(
+                        best,
+                        replace(target, x=x, error=target.error + target.moved),
+                        key=lambda p: p.error,
+                    )
+                    break
+                leeway, seen = 10 * leeway, set()
             seen.add(key)
-            released = candidate.released
-            if singly:
-                released = np.arange(released.size) == np.argmax(abs(point.multipliers) * released)
-            guess = Guess(point.x, point.active * ~released, point.multipliers)
-        steps.tally.step(guess.x)
-    failure = "the search for the active bounds did not end; set damp"
-    return replace(point, x=guess.x, active=guess.active, error=math.inf, failure=failure)
+            x, active, dual = ahead.x, ahead.active, None if reach else hint
+            released = nothing > 0
+        else:
+            released = clear
+        if dual is not None and clear.any():
+            released, dual = _first_to_vanish(active, dual, hint, clear)
+        elif singly and released.any() and clear.any():
+            released = np.arange(clear.size) == np.argmax(abs(hint) * clear)
+        active = active * ~released
+        steps.tally.step(x)
+    return replace(best, x=x if math.isinf(best.error) else best.x, failure=failure)
 
 
-def _advance(model: Model, x: Array, target: Point, crossed: Array, projects: bool) -> Guess:
-    """Stop at the first constraint on the way, or at a later projection that fits better."""
+def _first_to_vanish(active: Array, start: Array, end: Array, wrong: Array) -> tuple[Array, Array]:
+    """Move multipliers until one would take the wrong sign; return a mask of it, and them."""
+    room, beyond = np.maximum(-active * start, 0)[wrong], (active * end)[wrong]
+    fractions = np.full(wrong.size, np.inf)
+    fractions[wrong] = room / (room + beyond)
+    return fractions == (reach := fractions.min()), start + reach * (end - start)
+
+
+def _advance(
+    model: Model, x: Array, target: Point, crossed: Array, projects: bool
+) -> tuple[float, Guess]:
+    """Stop at the first constraint on the way, or at a later projection that fits better.
+
+    Return the part of the way that was gone, too.
+    """
     (blocking,) = crossed.nonzero()
     start, end = model.values(x)[blocking], model.values(target.x)[blocking]
-    room = np.maximum(crossed[blocking] * (model.ends(crossed)[blocking] - start), 0)
+    room = crossed[blocking] * (model.ends(crossed)[blocking] - start)
+    room *= room > np.minimum(model.margins_at(target), model.margins(x))[blocking]
     fractions = room / np.maximum(abs(end - start), np.maximum(room, 1e-300))
     reach, change = float(fractions.min()), target.x - x
     if projects and not model.B.m:
@@ -138,6 +193,6 @@ def _advance(model: Model, x: Array, target: Point, crossed: Array, projects: bo
             if model.length(model.residual(model.clipped(x + length * change))) < bar * (1 - 1e-14):
                 reach = length
                 break
-    active, reached = target.active.copy(), blocking[fractions <= reach * (1 + 1e-12)]
+    active, reached = target.active.copy(), blocking[fractions <= reach * (1 + 4 * EPS)]
     active[reached] = crossed[reached]
-    return Guess(model.clipped(x + reach * change), active, target.multipliers)
+    return reach, Guess(model.placed(model.clipped(x + reach * change), active), active)

@@ -9,12 +9,16 @@ import numpy as np
 
 from ..._compiled.jit import Array
 from ..._compiled.memory import FactorTooLargeError
+from ..._errors import ContradictionError, NumericalError
 from ..._factor.cholesky.normal import NormalMatrix
 from ..._solvers.sequence import SequenceSolver
 from .model import Guess, Model, Point
 
 #: Takes x and a multiplier for each constraint, and returns a change in x.
 Barrier = Callable[[Array, Array], Array]
+
+#: What a step raises if its working set cannot be met, or cannot be solved for.
+UNSOLVED = ContradictionError, NumericalError
 
 _TRUSTED = 1e-10  # the least eigenvalue at which refinement gains five digits a step
 _SWEEPS = 20

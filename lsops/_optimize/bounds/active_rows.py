@@ -1,0 +1,72 @@
+"""The rows of the constraints in a working set: which are independent, and their multipliers."""
+
+import numpy as np
+
+from ..._compiled.jit import Array
+from ..._factor.lu.factorize import Elimination, eliminate
+from ..._operators.columns import chosen_columns
+from ..._sparse.rows import Rows
+from .model import Model
+
+_THRESHOLD = 0.5  # of pivoting
+
+
+class ActiveRows:
+    """`whole` has the active rows that are independent on the `free` unknowns.
+
+    That is decided for the equilibrated B, as the units of K can make any rows look parallel.
+    """
+
+    def __init__(self, model: Model, active: Array) -> None:
+        self._model, self.active, self.free = model, active, active[: model.n] == 0
+        self._numbers = self._dependent = np.flatnonzero(active[model.n :])
+        if self._numbers.size:
+            pivoted = self._eliminated(model.equilibrated.B, np.ones(model.n), model.row_rcond)
+            rank, numbers = (
+                (0, self._numbers)
+                if pivoted is None
+                else (pivoted.rank, self._numbers[pivoted.row_order])
+            )
+            self._numbers, self._dependent = np.sort(numbers[:rank]), numbers[rank:]
+        self.whole = model.B.selected(self._numbers) if model.B.m else model.B
+
+    def _eliminated(self, B: Rows, scale: Array, rcond: float) -> Elimination | None:
+        rows = chosen_columns(B.selected(self._numbers), self.free, scale)
+        return (
+            eliminate(rows, np.ones(rows.n), None, _THRESHOLD, rcond) if rows.data.any() else None
+        )
+
+    def misses(self, x: Array) -> Array:
+        """Return the changes that the independent rows need."""
+        ends = self._model.ends(self.active)[self._model.n + self._numbers] if self.whole.m else 0
+        return ends - self.whole.dot(x[:, None])[:, 0] if self.whole.m else np.empty(0)
+
+    def excess(self, x: Array, margins: Array) -> tuple[float, float]:
+        """Return the worst miss of an independent row, and of a dependent one, in margins."""
+        model = self._model
+        misses = abs(model.ends(self.active) - model.values(x))
+        with np.errstate(over="ignore"):
+            ratios = (misses / np.maximum(margins, 1e-300))[model.n :]
+        return ratios[self._numbers].max(initial=0), ratios[self._dependent].max(initial=0)
+
+    def multipliers(self, gradient: Array, known: Array | None, hint: Array | None) -> Array:
+        """Share the gradient among the constraints.
+
+        `known` is the share of the independent rows if they take it all, as a solve may tell.
+        The dependent rows keep the multipliers of the `hint`.
+        """
+        model, numbers = self._model, self._numbers
+        if not model.B.m:
+            return gradient
+        of_rows = np.zeros(model.B.m)
+        if hint is not None:
+            of_rows[self._dependent] = hint[model.n + self._dependent]
+        left = gradient * (known is None) - model.B.adjoint_dot(of_rows[:, None])[:, 0]
+        scale = 1 / model.binary_norms
+        if left.any() and (pivoted := self._eliminated(model.B, scale, 0.0)) is not None:
+            shares, rank = np.zeros((numbers.size, 1)), pivoted.rank
+            shares[:rank] = pivoted.solve_adjoint((scale * left)[self.free, None])[:rank]
+            of_rows[numbers] = pivoted.backward(shares)[:, 0]
+        if known is not None:
+            of_rows[numbers] += known
+        return np.concatenate([gradient - model.B.adjoint_dot(of_rows[:, None])[:, 0], of_rows])
