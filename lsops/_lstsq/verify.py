@@ -171,7 +171,7 @@ class _Conditions:
     def _scaled_multipliers(self, gradient: Array, size: Array) -> Array:
         assert self._B is not None
         if self._multipliers is not None and np.isfinite(self._multipliers).all():
-            self._scaled = self._multipliers / size
+            self._scaled = self._multipliers * (size > _TINY) / size  # an exact fit has none
         else:
             units = reciprocal(self._B.row_maxima())
             self._scaled = units[:, None] * pinv(self._B.weighted(units).to_scipy()).backward(

@@ -186,11 +186,9 @@ def judge(case, fit):
     excess = np.linalg.norm(x) - np.linalg.norm(case.x)
     is_exact = case.traits["kind"] == "least norm" and case.traits["bits"][2] <= 12
     is_unfelt = case.damp * np.linalg.norm(x) < 1e-7 * size  # or else the fit has settled x
-    if (
-        is_exact
-        and is_unfelt
-        and excess > 1e-6 * np.linalg.norm(case.x) + 1e3 * EPS * typical.max()
-    ):
+    drift = np.linalg.norm(K[: len(root)] @ (x - case.x))  # which the shortest column may take up
+    blur = 1e3 * EPS * typical.max() + 10 * drift * case.units.max()
+    if is_exact and is_unfelt and excess > 1e-6 * np.linalg.norm(case.x) + blur:
         return "not least", excess / np.linalg.norm(case.x)
     return "right", 0.0
 

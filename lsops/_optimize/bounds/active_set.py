@@ -194,22 +194,35 @@ class ActiveSetMethod:
             x, row = self._nearest(model, model.clipped(np.zeros(model.n)))
             if row is not None:
                 raise ContradictionError(
-                    f"no x meets the constraints: row {row} contradicts the other rows or the bounds"
+                    f"no x meets the constraints: row {row} contradicts the other rows or "
+                    "the bounds"
                 )
 
         def best_steps() -> InexactSteps | VerifiedSteps:
             return self._inexact if self._inexact and self._normal(model) else self.verified
 
         guess = model.touching(x)
-        for guess in interior_guesses(best_steps, model, x):
+        for guess in interior_guesses(best_steps, model, x) if model.residual(x).any() else ():
             if (point := self._settle(model, guess, 0.0, 2)[0]) is not None:
                 return point
         self.tally.note("a descent from one working set to the next")
         self._is_verified, start = True, self._feasible_guess(model, guess)
-        if (point := start and descend(self.verified, model, start)) and point.error <= self.rtol:
+        if (point := start and self._descend(model, start)) and point.error <= self.rtol:
             return point
-        again = descend(self.verified, model, model.touching(x))
+        again = self._descend(model, model.touching(x))
         return point if point and point.error <= again.error else again
+
+    def _descend(self, model: Model, start: Guess) -> Point:
+        point = descend(self.verified, model, start)
+        if (
+            point.error > self.rtol
+            and not model.crossed(replace(point, active=0 * point.active), 100).any()
+        ):
+            # No feasible x is further from the best fit than its own misfit.
+            point.error = min(
+                point.error, model.length(model.residual(point.x)) / model.size(point.x)
+            )
+        return point
 
     def _feasible_guess(self, model: Model, guess: Guess) -> Guess | None:
         """Return a point of the region near the guess, with the same working set if it can be."""

@@ -8,6 +8,7 @@ from ..._compiled.vectors import EPS, norm
 from ..._errors import NumericalError
 from ..._operators.composite import with_damping
 from ..._problem.problem import Problem
+from ..._solvers.base import Answer
 from .active_rows import ActiveRows
 from .active_set import UNFELT, ActiveSetMethod
 from .model import Guess, Model, Point
@@ -19,6 +20,7 @@ _DAMP = 1e-5  # times the shortest column: enough to be felt, and too little to 
 _MOST_COLUMNS = 200  # that are worth freeing one at a time
 _FEW = 30  # undecided constraints, which need no guess; and the steps that are always allowed
 _WORK = 3e7  # entries of K times further steps
+_AMPLIFIED = 10  # times its rounding: the noise in a solve for the least norm
 _CLOSE = 1e-9  # the part of its norm by which x may be off the least
 
 
@@ -43,7 +45,7 @@ def _is_only(model: Model, point: Point) -> bool:
 def least_norm(method: ActiveSetMethod, model: Model, point: Point, problem: Problem) -> Point:
     """Return the minimiser of least norm, or else note that it may not be.
 
-    Damping that the fit cannot feel has not chosen x. The shortest x with the same Ax costs no more.
+    Damping that the fit cannot feel has not chosen x. The shortest x with the same Ax is better.
     """
     if problem.damp:
         if point.is_unique or problem.damp * norm(point.x) > UNFELT * method.rtol * model.size(
@@ -79,21 +81,21 @@ def _shortest(
     # First without the undecided constraints, in the hope that none is in the way.
     start = Guess(face.clipped(point.x), -face.pinned.astype(np.int8))
     try:
-        first = _NormSteps(verified).step(face, start, 0.0)
+        first = _shortest_on(verified, face, ActiveRows(face, start.active))[0]
     except UNSOLVED:
         first = None
     if first is not None and first.rank == np.count_nonzero(start.active[: face.n] == 0):
         return point
     if first is not None and not face.crossed(first).any():
         return first
-    if not (verified.is_direct or method.can_factor(face.K)):
+    if face.K.storage.is_streamed or not (verified.is_direct or method.can_factor(face.K)):
         return None
 
-    steps = _NormSteps(method.steps_for(face.K, factors=True))
+    verified = method.steps_for(face.K, factors=True)
     if np.count_nonzero(~face.pinned) > _FEW:
-        start = _guessed(method, face, steps.verified) or start
+        start = _guessed(method, face, verified) or start
     limit = _FEW + _WORK / (face.n + (face.K.storage.entry_count or face.K.shape[0] * face.n))
-    found = descend(steps, face, start, limit=limit, projects=False)
+    found = descend(_NormSteps(verified), face, start, limit=limit, projects=False)
     return found if found.error <= _CLOSE else None
 
 
@@ -113,6 +115,16 @@ def _guessed(method: ActiveSetMethod, face: Model, verified: VerifiedSteps) -> G
     return Guess(face.clipped(found.x), found.active)
 
 
+def _shortest_on(verified: VerifiedSteps, model: Model, rows: ActiveRows) -> tuple[Point, Answer]:
+    """Return the shortest x with ``Kx = b`` and this working set, as yet without multipliers."""
+    x, nothing = model.placed(np.zeros(model.n), rows.active), np.zeros(rows.active.size)
+    x, answer, _ = verified.minimise(model, rows, x, model.residual(x), np.ones(model.n))
+    if answer.failure and answer.inverse is None:
+        raise NumericalError(answer.failure)
+    margins = model.margins(x, _AMPLIFIED * model.evaluate(x)[2])
+    return Point(x, rows.active, nothing, nothing, 0, 0, rank=answer.rank, margins=margins), answer
+
+
 class _NormSteps(Steps):
     """Minimise ‖x‖ for ``Kx = b`` with a working set. Lengths are relative to ‖x‖.
 
@@ -122,28 +134,22 @@ class _NormSteps(Steps):
     is_verified, tolerance = True, 1e-13
 
     def __init__(self, verified: VerifiedSteps) -> None:
-        self.verified, self.tally = verified, verified.tally
+        self._verified, self.tally = verified, verified.tally
 
     def step(self, model: Model, start: Guess, shift: float, *, inexactly: bool = False) -> Point:
-        rows, n = ActiveRows(model, start.active), model.n
-        x = model.placed(np.zeros(n), start.active)
-        x, answer, _ = self.verified.minimise(model, rows, x, model.residual(x), np.ones(n))
-        if answer.failure and answer.inverse is None:
-            raise NumericalError(answer.failure)
-        gradient, sizes, known = x, abs(x), None
-        if answer.inverse is not None:
-            y, known = np.split(answer.inverse.backward(x[rows.free, None]), [model.K.shape[0]])
-            gradient, known = x - model.K.backward(y)[:, 0], known[:, 0]
-            sizes = sizes + model.norms * norm(y)
-        multipliers = rows.multipliers(gradient, known, None)
-        noise = np.zeros(multipliers.size)
-        noise[:n] = 10 * EPS * sizes
+        point, answer = _shortest_on(self._verified, model, rows := ActiveRows(model, start.active))
+        x, y, known = point.x, np.zeros((model.K.shape[0], 1)), None
+        if rows.free.any():
+            if answer.inverse is None:
+                raise NumericalError("the multipliers of the least norm need a factorization")
+            shares = answer.inverse.backward(x[rows.free, None])
+            y, known = shares[: len(y)], shares[len(y) :, 0]
+        point.multipliers = rows.multipliers(x - model.K.backward(y)[:, 0], known, None)
+        sizes, of_rows = abs(x) + model.norms * norm(y), abs(point.multipliers[model.n :])
         if model.B.m:
-            of_rows = abs(multipliers[n:])
-            noise[:n] += 10 * EPS * model.B.magnitudes().adjoint_dot(of_rows[:, None])[:, 0]
-            noise[n:] = 10 * EPS * of_rows.max()
-        moved = norm(x - start.x) / max(norm(start.x), 1e-300)
-        margins = model.margins(x, 10 * model.evaluate(x)[2])
-        return Point(
-            x, start.active, multipliers, noise, moved, 0.0, rank=answer.rank, margins=margins
+            sizes += model.B.magnitudes().adjoint_dot(of_rows[:, None])[:, 0]
+        point.noise = (
+            _AMPLIFIED * EPS * np.append(sizes, np.full(model.B.m, of_rows.max(initial=0)))
         )
+        point.moved = norm(x - start.x) / max(norm(start.x), 1e-300)
+        return point

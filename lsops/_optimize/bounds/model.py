@@ -185,7 +185,7 @@ class Model:
 def scaled_ends(
     lower: Array, upper: Array, unit: float, units: Array | float = 1.0
 ) -> tuple[Array, Array]:
-    """Multiply by `unit`, and drop the ends that are then too far off to matter in their `units`."""
+    """Multiply by `unit`, and drop the ends that are too far off to matter in their `units`."""
     with np.errstate(over="ignore"):
         lower, upper = unit * lower, unit * upper
         lower[lower * units < -_FAR], upper[upper * units > _FAR] = -np.inf, np.inf

@@ -1,12 +1,14 @@
 """Two searches for the active set: one that is fast but may cycle, and one that is sure."""
 
 import math
+from contextlib import suppress
 from dataclasses import replace
 
 import numpy as np
 
 from ..._compiled.jit import Array
 from ..._compiled.vectors import EPS
+from ..._errors import NumericalError
 from .model import Guess, Model, Point
 from .steps import UNSOLVED, Steps
 
@@ -14,6 +16,7 @@ from .steps import UNSOLVED, Steps
 FIRST_SHIFT, _LAST_SHIFT = 1e-2, 1e-9
 _NEARLY = 10  # changes, so few that waiting is cheaper than any other search
 _SLIGHT_SHIFT, _MOST_PIVOTS = 1e-6, 80
+_RESCUES = 1e-20, 1e-12  # shifts: for a target that is too far, and for a solve that failed
 _MOST_LEEWAY = 100.0  # times the margins
 _HIDDEN = "rounding hides which bounds are active, as A is nearly singular; set damp"
 
@@ -113,7 +116,7 @@ def descend(
     leeway, failure = 1.0, "the search for the active bounds did not end; set damp"
     for _ in range(int(min(100 + 10 * min(model.lower.size, 1000), limit))):
         try:
-            target = steps.step(model, Guess(x, active, hint), 0.0)
+            target = _target(steps, model, Guess(x, active, hint))
         except UNSOLVED as error:
             failure = str(error)
             break
@@ -162,6 +165,22 @@ def descend(
         active = active * ~released
         steps.tally.step(x)
     return replace(best, x=x if math.isinf(best.error) else best.x, failure=failure)
+
+
+def _target(steps: Steps, model: Model, start: Guess) -> Point:
+    """Return the minimiser with a working set or, if that is out of reach, a point on the way.
+
+    Columns that nearly coincide put it too far off to compute, but a bound usually comes first.
+    """
+    try:
+        target = steps.step(model, start, 0.0)
+    except NumericalError as error:
+        return replace(steps.step(model, start, _RESCUES[1]), error=math.inf, failure=str(error))
+    if target.failure and not model.crossed(target).any():
+        with suppress(*UNSOLVED):
+            if model.crossed(nearer := steps.step(model, start, _RESCUES[0])).any():
+                return replace(nearer, error=math.inf, failure=target.failure)
+    return target
 
 
 def _first_to_vanish(active: Array, start: Array, end: Array, wrong: Array) -> tuple[Array, Array]:

@@ -12,6 +12,7 @@ from ..._operators.composite import Stacked
 from ..._operators.sparse import SparseMatrix
 from ..._plan.plan import FACTOR, Plan
 from ..._problem.problem import Problem
+from ..._solvers.accuracy import SINGLE_RTOL
 from ..._solvers.base import Answer, Settings
 from ..._sparse.rows import Rows
 from .active_rows import ActiveRows
@@ -92,23 +93,29 @@ class VerifiedSteps(Steps):
             storage = self._solver.restricted().storage
             if not storage.has_entries:  # which spares sampling them for each working set
                 storage.estimated_norms = (model.norms / units)[rows.free]
+        has_rows, is_rounded = rows.active[model.n :].any(), model.rounding is not None
         for count in range(_REFINEMENTS):
             if is_free:
-                residual = model.residual(x) if count else residual
-                answer, error = self._solve(residual, rows.misses(x), 1e-4 if shift else 0.0)
+                answer, error = self._change(model, rows.misses(x), residual, shift)
                 x = x + answer.x[:, 0]
-            if not rows.active[model.n :].any():
+            if has_rows:
+                misses = rows.excess(x, model.margins(x))
+            # A long step leaves its rounding in the rows and in the fit, so a short one follows.
+            is_rough = misses[1] > 1 or (error > self._rtol / 2 and (has_rows or is_rounded))
+            if not is_free or (misses[0] <= 1 and (count or shift or not is_rough)):
                 break
-            # A long step leaves its rounding in the rows, and in the fit.
-            misses = rows.excess(x, model.margins(x))
-            if not is_free or (
-                max(misses[0], misses[1] * (not count)) <= 1
-                and (count or error <= self._rtol / 100)
-            ):
-                break
+            residual = model.residual(x)
         if max(misses) > _DRIFT:
             raise ContradictionError("the constraints can only just be met, if at all")
         return x, answer, error
+
+    def _change(self, model: Model, c: Array, b: Array, shift: float) -> tuple[Answer, float]:
+        if shift or model.rounding is None or not self.is_direct:
+            return self._solve(b, c, 1e-4 if shift else 0.0)
+        # Along a direction that is null but for rounding in the data, the fit drifts by as much.
+        answer, error = self._solve(b, c, SINGLE_RTOL)
+        drift = 4 * model.reach(model.rounding * answer.x[:, 0]) * self.is_direct
+        return answer, max(error - drift, 0.0)
 
     def barrier(self, model: Model, weights: Array) -> Barrier:
         active, weighted = -model.pinned.astype(np.int8), np.flatnonzero(weights)
