@@ -1,5 +1,6 @@
 """The choice among minimisers. They share one fit, and the constraints that have multipliers."""
 
+import math
 from dataclasses import replace
 
 import numpy as np
@@ -63,21 +64,19 @@ def least_norm(method: ActiveSetMethod, model: Model, point: Point, problem: Pro
     face = replace(model, K=K, b=fit, lower=lower, upper=upper)
     verified = method.steps_for(K, factors=False) if problem.damp else method.verified
     found = _shortest(method, face, point, verified)
-    if found is not None:
-        drift = 0.0 if model.rounding is not None else face.length(face.residual(found.x))
-        if (error := point.error + drift / model.size(point.x)) <= method.rtol:
-            rank = point.rank if problem.damp else found.rank
-            active = point.active if problem.damp else found.active
-            margins = model.margins_at(point)
-            return replace(point, x=found.x, active=active, rank=rank, error=error, margins=margins)
-    method.tally.note("x is one of many minimisers, and may not be that of least norm")
-    return point
+    drift = 0.0 if model.rounding is not None else face.length(face.residual(found.x))
+    error = point.error + drift / model.size(point.x)
+    if not (error <= method.rtol and found.error <= _CLOSE):
+        method.tally.note("x is one of many minimisers, and may not be that of least norm")
+    if not error <= method.rtol:
+        return point
+    if not problem.damp and found.rank is not None:
+        point = replace(point, active=found.active, rank=found.rank)
+    return replace(point, x=found.x, error=error, margins=model.margins_at(point))
 
 
-def _shortest(
-    method: ActiveSetMethod, face: Model, point: Point, verified: VerifiedSteps
-) -> Point | None:
-    """Return the shortest x in the region with ``Kx = b``, of which the point is one."""
+def _shortest(method: ActiveSetMethod, face: Model, point: Point, verified: VerifiedSteps) -> Point:
+    """Shorten a point of the region with ``Kx = b``. The error that is returned is in x itself."""
     # First without the undecided constraints, in the hope that none is in the way.
     start = Guess(face.clipped(point.x), -face.pinned.astype(np.int8))
     try:
@@ -85,18 +84,17 @@ def _shortest(
     except UNSOLVED:
         first = None
     if first is not None and first.rank == np.count_nonzero(start.active[: face.n] == 0):
-        return point
+        return replace(point, error=0.0)
     if first is not None and not face.crossed(first).any():
         return first
     if face.K.storage.is_streamed or not (verified.is_direct or method.can_factor(face.K)):
-        return None
+        return replace(point, error=math.inf)
 
     verified = method.steps_for(face.K, factors=True)
     if np.count_nonzero(~face.pinned) > _FEW:
         start = _guessed(method, face, verified) or start
     limit = _FEW + _WORK / (face.n + (face.K.storage.entry_count or face.K.shape[0] * face.n))
-    found = descend(_NormSteps(verified), face, start, limit=limit, projects=False)
-    return found if found.error <= _CLOSE else None
+    return descend(_NormSteps(verified), face, start, limit=limit, projects=False)
 
 
 def _guessed(method: ActiveSetMethod, face: Model, verified: VerifiedSteps) -> Guess | None:
@@ -131,7 +129,7 @@ class _NormSteps(Steps):
     The multipliers are what Kᵀy and the active rows leave of x, where they make up its free part.
     """
 
-    is_verified, tolerance = True, 1e-13
+    is_verified, tolerance = True, _CLOSE / 10
 
     def __init__(self, verified: VerifiedSteps) -> None:
         self._verified, self.tally = verified, verified.tally
@@ -151,5 +149,6 @@ class _NormSteps(Steps):
         point.noise = (
             _AMPLIFIED * EPS * np.append(sizes, np.full(model.B.m, of_rows.max(initial=0)))
         )
-        point.moved = norm(x - start.x) / max(norm(start.x), 1e-300)
+        blur = _AMPLIFIED * model.evaluate(x)[2] / model.norms / model.norms * model.is_felt
+        point.moved = norm(np.maximum(abs(x - start.x) - blur, 0)) / max(norm(start.x), 1e-300)
         return point

@@ -1,6 +1,7 @@
 """Two searches for the active set: one that is fast but may cycle, and one that is sure."""
 
 import math
+from collections import Counter
 from contextlib import suppress
 from dataclasses import replace
 
@@ -17,6 +18,7 @@ FIRST_SHIFT, _LAST_SHIFT = 1e-2, 1e-9
 _NEARLY = 10  # changes, so few that waiting is cheaper than any other search
 _SLIGHT_SHIFT, _MOST_PIVOTS = 1e-6, 80
 _RESCUES = 1e-20, 1e-12  # shifts: for a target that is too far, and for a solve that failed
+_MOST_VISITS = 2  # to one working set, after which the margins are widened
 _MOST_LEEWAY = 100.0  # times the margins
 _HIDDEN = "rounding hides which bounds are active, as A is nearly singular; set damp"
 
@@ -109,10 +111,10 @@ def descend(
     distance to it bounds the error of x, even if it is not feasible.
     """
     (x, active, hint), nothing = guess, np.zeros(model.lower.size)
-    best = Point(x, active, nothing, nothing, math.inf, math.inf)
-    seen: set[bytes] = set()
+    visits: Counter[bytes] = Counter()
     dual: Array | None = None  # multipliers with the right signs, from a target that was blocked
     settled: Point | None = None  # the minimiser, unless a faint multiplier proves real
+    last = Point(x, active, nothing, nothing, math.inf, math.inf)  # with a bound on its error
     leeway, failure = 1.0, "the search for the active bounds did not end; set damp"
     for _ in range(int(min(100 + 10 * min(model.lower.size, 1000), limit))):
         try:
@@ -124,47 +126,41 @@ def descend(
         faint = model.wrong_signed(target, faintly=True)
         clear = faint & (active * hint > target.noise + target.error * model.units)
         noise = steps.tolerance + 10 * EPS * model.reach(x) / model.size(x)
-        reach, ahead = 1.0, Guess(model.clipped(target.x), active)
-        if crossed.any():
+        here = replace(target, x=x, error=target.error + target.moved)
+        if not faint.any() and here.error <= last.error:
+            last = here
+        reach, ahead = 0.0, None
+        if not crossed.any():
+            reach, here = 1.0, replace(target, x=model.clipped(target.x))
+        elif target.moved > noise:
             reach, ahead = _advance(model, x, target, crossed, projects)
         if reach * target.moved > noise:
             dual = settled = None
-            seen.clear()
-        elif crossed.any() and target.moved <= noise:  # as good as there, but for the constraints
-            reach, ahead = 1.0, Guess(x, active)
 
-        if reach == 1 and (ahead.active == active).all():
-            point = replace(target, x=ahead.x, error=target.error + target.moved * crossed.any())
-            if not clear.any() and (settled is None or settled.error > max(point.error, noise)):
-                settled = point
-            if settled is not None and not faint.any():
-                return settled
-            x, released = ahead.x, clear if clear.any() else faint
-        elif reach or not clear.any():
-            if not faint.any() and target.error + target.moved < best.error:
-                best = replace(target, x=x, error=target.error + target.moved)
-            if (key := active.tobytes()) in seen:
+        if ahead is not None and (reach or not clear.any()):  # constraints are added
+            visits[key := active.tobytes()] += 1
+            if visits[key] > _MOST_VISITS:
                 if leeway >= _MOST_LEEWAY:
-                    failure = _HIDDEN
-                    best = min(
-                        best,
-                        replace(target, x=x, error=target.error + target.moved),
-                        key=lambda p: p.error,
-                    )
+                    last, failure = last if clear.any() or last.error < here.error else here, _HIDDEN
                     break
-                leeway, seen = 10 * leeway, set()
-            seen.add(key)
-            x, active, dual = ahead.x, ahead.active, None if reach else hint
-            released = nothing > 0
+                leeway, visits = 10 * leeway, Counter()
+            x, active, dual = ahead.x, ahead.active, None if reach else hint * abs(active)
+        elif clear.any():
+            x = here.x
+            if dual is not None:
+                clear, dual = _first_to_vanish(active, dual, hint, clear)
+            elif singly:
+                clear = np.arange(clear.size) == np.argmax(abs(hint) * clear)
+            active = active * ~clear
         else:
-            released = clear
-        if dual is not None and clear.any():
-            released, dual = _first_to_vanish(active, dual, hint, clear)
-        elif singly and released.any() and clear.any():
-            released = np.arange(clear.size) == np.argmax(abs(hint) * clear)
-        active = active * ~released
+            if settled is None or settled.error > max(here.error, noise):
+                settled = here
+            if not faint.any():
+                return replace(settled, multipliers=hint)
+            x, active = here.x, active * ~faint
         steps.tally.step(x)
-    return replace(best, x=x if math.isinf(best.error) else best.x, failure=failure)
+    # The cost has only fallen since, so the bound holds for this x too.
+    return replace(last, x=x, active=active, rank=None, failure=failure)
 
 
 def _target(steps: Steps, model: Model, start: Guess) -> Point:
