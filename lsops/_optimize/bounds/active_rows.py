@@ -9,6 +9,7 @@ from ..._sparse.rows import Rows
 from .model import Model
 
 _THRESHOLD = 0.5  # of pivoting
+_MOST_HINT = 100  # times the multipliers that are needed
 
 
 class ActiveRows:
@@ -55,18 +56,25 @@ class ActiveRows:
         `known` is the share of the independent rows if they take it all, as a solve may tell.
         The dependent rows keep the multipliers of the `hint`.
         """
-        model, numbers = self._model, self._numbers
-        if not model.B.m:
+        model, B = self._model, self._model.B
+        if not B.m:
             return gradient
-        of_rows = np.zeros(model.B.m)
+        of_rows, kept = np.zeros((2, B.m))
+        of_rows[self._numbers] = self._shares(gradient) if known is None else known
         if hint is not None:
-            of_rows[self._dependent] = hint[model.n + self._dependent]
-        left = gradient * (known is None) - model.B.adjoint_dot(of_rows[:, None])[:, 0]
-        scale = 1 / model.binary_norms
-        if left.any() and (pivoted := self._eliminated(model.B, scale, 0.0)) is not None:
-            shares, rank = np.zeros((numbers.size, 1)), pivoted.rank
-            shares[:rank] = pivoted.solve_adjoint((scale * left)[self.free, None])[:rank]
-            of_rows[numbers] = pivoted.backward(shares)[:, 0]
-        if known is not None:
-            of_rows[numbers] += known
-        return np.concatenate([gradient - model.B.adjoint_dot(of_rows[:, None])[:, 0], of_rows])
+            kept[self._dependent] = hint[model.n + self._dependent]
+            # Rows that pull against each other can have any size, and would swamp the rest.
+            slope = abs(gradient / model.norms).max()
+            kept *= abs(kept) <= _MOST_HINT * max(slope, abs(of_rows).max())
+            kept[self._numbers] = -self._shares(B.adjoint_dot(kept[:, None])[:, 0])
+        of_rows += kept
+        return np.concatenate([gradient - B.adjoint_dot(of_rows[:, None])[:, 0], of_rows])
+
+    def _shares(self, gradient: Array) -> Array:
+        """Return the multipliers of the independent rows that take up its free part."""
+        scale, shares = 1 / self._model.binary_norms, np.zeros((self._numbers.size, 1))
+        if not gradient.any() or (pivoted := self._eliminated(self._model.B, scale, 0.0)) is None:
+            return shares[:, 0]
+        rank = pivoted.rank
+        shares[:rank] = pivoted.solve_adjoint((scale * gradient)[self.free, None])[:rank]
+        return pivoted.backward(shares)[:, 0]

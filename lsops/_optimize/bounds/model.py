@@ -176,9 +176,10 @@ class Model:
 
     def undecided(self, point: Point) -> Array:
         """Return a mask of the constraints that another minimiser might leave."""
-        is_weak = -point.active * point.multipliers <= 100 * (
-            point.noise + point.error * self.units
-        )
+        blur = 100 * (point.noise + point.error * self.units)
+        if self.rounding is not None:
+            blur = blur + 4 * self.rounding.max() * self.units
+        is_weak = -point.active * point.multipliers <= blur
         return ((point.active == 0) | is_weak) & ~self.pinned
 
 

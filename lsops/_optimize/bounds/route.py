@@ -7,7 +7,7 @@ from dataclasses import dataclass, field, replace
 import numpy as np
 
 from ..._compiled.jit import Array
-from ..._compiled.vectors import EPS, reciprocal, unit_scale
+from ..._compiled.vectors import EPS, norm, reciprocal, unit_scale
 from ..._factor.analyses import Analyses
 from ..._operators.base import Operator
 from ..._operators.columns import chosen_columns, columns_of
@@ -29,6 +29,8 @@ from .model import Model, Point, scaled_ends
 from .projection import even_norms
 from .steps import OutOfStepsError, Tally
 
+Choice = Callable[[ActiveSetMethod, Model, Point, Problem], Point]
+
 _TOO_LARGE = "x is so large that rounding it spoils the fit, as A is nearly singular; set damp"
 
 
@@ -48,13 +50,40 @@ def solve_bounded(
     rtol: float,
     plan: Plan | None = None,
     limit: float = math.inf,
-    choose: Callable[[ActiveSetMethod, Model, Point, Problem], Point] = least_norm,
+    choose: Choice = least_norm,
 ) -> BoundedAnswer:
     """Solve for each column of b in turn, in at most `limit` changes of the active set in all.
 
     Unless the settings allow any minimiser, `choose` picks one.
     """
     require_adjoint(problem.A)
+    storage, damp = problem.storage, problem.damp
+    if (
+        damp
+        and storage.has_norms
+        and problem.shape[1]
+        and damp < rtol * np.median(storage.column_norms)
+    ):
+        # Such damping only picks the least norm, and would leave each solve nearly singular.
+        own = replace(settings, min_norm=True, analyses=Analyses(), log=[])
+        answer = _solve(replace(problem, damp=0.0), region, own, rtol, plan, limit, choose, damp)
+        if not answer.failure:
+            settings.log += ["the damping is too slight to change the fit", *own.log]
+            return replace(answer, rank=problem.shape[1])
+    return _solve(problem, region, settings, rtol, plan, limit, choose)
+
+
+def _solve(
+    problem: Problem,
+    region: Region,
+    settings: Settings,
+    rtol: float,
+    plan: Plan | None,
+    limit: float,
+    choose: Choice,
+    omitted: float = 0.0,
+) -> BoundedAnswer:
+    """Damping that is `omitted` from the problem could move the fit by that much times ‖x‖."""
     stacked, tally = problem.stacked(), Tally(settings.tick, limit)
     K, given = stacked.A, plan and _for_working_sets(plan, problem)
     is_projected = suits_projection(K, plan) and not region.B.m
@@ -77,6 +106,8 @@ def solve_bounded(
             nothing, answer.is_cut_short = np.zeros(active.size), True
             point = Point(x, active, nothing, nothing, math.inf, math.inf, "the steps ran out")
         point = _within_bounds(model, point)
+        if omitted:
+            point.error += omitted * norm(point.x) / model.size(point.x)
         _record(answer, column, model, point, unit, region)
         if (error := point.error / size) > answer.fit_error:
             answer.fit_error = error

@@ -17,7 +17,7 @@ from .steps import UNSOLVED, Steps
 FIRST_SHIFT, _LAST_SHIFT = 1e-2, 1e-9
 _NEARLY = 10  # changes, so few that waiting is cheaper than any other search
 _SLIGHT_SHIFT, _MOST_PIVOTS = 1e-6, 80
-_RESCUES = 1e-20, 1e-12  # shifts: for a target that is too far, and for a solve that failed
+_RESCUE, _STRETCH = 1e-12, 1e3  # the shift where a solve has failed, and the reach of its direction
 _MOST_VISITS = 2  # to one working set, after which the margins are widened
 _MOST_LEEWAY = 100.0  # times the margins
 _HIDDEN = "rounding hides which bounds are active, as A is nearly singular; set damp"
@@ -132,16 +132,21 @@ def descend(
         reach, ahead = 0.0, None
         if not crossed.any():
             reach, here = 1.0, replace(target, x=model.clipped(target.x))
-        elif target.moved > noise:
+        elif target.moved > noise or math.isinf(target.error):
             reach, ahead = _advance(model, x, target, crossed, projects)
-        if reach * target.moved > noise:
+        if reach * target.moved > noise and math.isfinite(target.error):
             dual = settled = None
 
         if ahead is not None and (reach or not clear.any()):  # constraints are added
             visits[key := active.tobytes()] += 1
+            if visits[key] > 1 and settled is not None and math.isinf(target.error):
+                return settled  # as the faint multipliers only lead along what is nearly null
             if visits[key] > _MOST_VISITS:
                 if leeway >= _MOST_LEEWAY:
-                    last, failure = last if clear.any() or last.error < here.error else here, _HIDDEN
+                    last, failure = (
+                        last if clear.any() or last.error < here.error else here,
+                        _HIDDEN,
+                    )
                     break
                 leeway, visits = 10 * leeway, Counter()
             x, active, dual = ahead.x, ahead.active, None if reach else hint * abs(active)
@@ -171,11 +176,16 @@ def _target(steps: Steps, model: Model, start: Guess) -> Point:
     try:
         target = steps.step(model, start, 0.0)
     except NumericalError as error:
-        return replace(steps.step(model, start, _RESCUES[1]), error=math.inf, failure=str(error))
-    if target.failure and not model.crossed(target).any():
-        with suppress(*UNSOLVED):
-            if model.crossed(nearer := steps.step(model, start, _RESCUES[0])).any():
-                return replace(nearer, error=math.inf, failure=target.failure)
+        return replace(steps.step(model, start, _RESCUE), error=math.inf, failure=str(error))
+    if not target.failure or model.crossed(target).any():
+        return target
+    with suppress(*UNSOLVED):  # what is left of the gradient points along the small singular values
+        damped = steps.step(model, target.guess(), _RESCUE)
+        if length := model.reach(direction := damped.x - target.x):
+            stretch = _STRETCH * max(model.reach(target.x), 1.0) / length
+            far = replace(target, x=target.x + stretch * direction, error=math.inf)
+            far.moved += stretch * damped.moved
+            target = far if model.crossed(far).any() else target
     return target
 
 

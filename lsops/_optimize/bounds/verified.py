@@ -5,6 +5,7 @@ from dataclasses import replace
 import numpy as np
 
 from ..._compiled.jit import Array
+from ..._compiled.vectors import EPS
 from ..._errors import ContradictionError
 from ..._lstsq.planned import PlannedSolver
 from ..._operators.base import Operator
@@ -68,8 +69,12 @@ class VerifiedSteps(Steps):
         if model.rounding is not None:
             noise = noise + model.rounding * model.norms * model.length(after)
         if model.B.m:
+            # Where the rows' terms cancel and hide the sign of a multiplier, a step must tell it.
+            lost = 4 * EPS * model.B.magnitudes().adjoint_dot(abs(multipliers[n:, None]))[:, 0]
+            is_hidden = lost > np.maximum(abs(multipliers[:n]), 100 * noise)
+            multipliers[:n] = np.where(is_hidden, start.active[:n] * lost / 4, multipliers[:n])
             row_noise = max((noise / model.norms).max(), 1e-14 * abs(multipliers[n:]).max())
-            noise = noise + row_noise * model.norms * model.equilibrated.is_used
+            noise = noise + lost + row_noise * model.norms * model.equilibrated.is_used
             noise = np.concatenate([noise, np.full(model.B.m, row_noise)])
         found = moved / size, error / size, answer.failure, answer.rank
         return Point(x, start.active, multipliers, noise, *found, margins=margins)
@@ -94,14 +99,18 @@ class VerifiedSteps(Steps):
             if not storage.has_entries:  # which spares sampling them for each working set
                 storage.estimated_norms = (model.norms / units)[rows.free]
         has_rows, is_rounded = rows.active[model.n :].any(), model.rounding is not None
+        inherited = 0.0
         for count in range(_REFINEMENTS):
             if is_free:
                 answer, error = self._change(model, rows.misses(x), residual, shift)
+                error += (inherited := EPS * model.reach(x))  # with the residual
                 x = x + answer.x[:, 0]
             if has_rows:
                 misses = rows.excess(x, model.margins(x))
             # A long step leaves its rounding in the rows and in the fit, so a short one follows.
-            is_rough = misses[1] > 1 or (error > self._rtol / 2 and (has_rows or is_rounded))
+            is_rough = misses[1] > 1 or (
+                error > self._rtol / 2 and (has_rows or is_rounded or inherited > error / 10)
+            )
             if not is_free or (misses[0] <= 1 and (count or shift or not is_rough)):
                 break
             residual = model.residual(x)
