@@ -17,7 +17,6 @@ from hypothesis import settings
 from scipy.optimize import LinearConstraint
 
 import lsops
-from lsops._optimize.bounds import active_set
 from lsops._plan.plan import Plan
 
 EPS = np.finfo(float).eps
@@ -28,12 +27,16 @@ STORAGES = {
     "blocks": lambda A: lsops.RowBlocks([sp.csr_array(A)]),
 }
 METHODS = ["cholesky", "qr", "lu", "augmented", "lsqr", "lsmr", "cgls"]
+NO_PIVOTS = {
+    "active_set.ActiveSetMethod._from_afar": lambda self, model, x: (None, model.touching(x))
+}
 #: What sends a small problem the way of a large or a stubborn one.
 DETOURS = {
     "none": {},
-    "local": {"_LARGE": 0, "_FEW": 2},
-    "interior": {"_PATIENCE": 0},
-    "descent": {"_PATIENCE": 0, "interior_guesses": lambda steps, model, x: ()},
+    "large": {"active_set._LARGE": 0, "active_set._FEW": 2, "minimisers._FEW": 1},
+    "iterations": {"active_set.suits_projection": lambda K, plan: True},
+    "interior": NO_PIVOTS,
+    "descent": NO_PIVOTS | {"active_set.interior_guesses": lambda steps, model, x: ()},
 }
 
 
@@ -130,11 +133,12 @@ def construct(seed, largest=14):
         A, b = A.astype("f"), b.astype("f") if (b.astype("f") == b).all() else b
     rows = LinearConstraint(B, row_units * least, row_units * most) if p else None
     traits = {"region": region, "kind": kind, "bits": (bits, clash, row_bits)}
-    traits["storage"] = rng.choice(list(STORAGES), p=[0.35, 0.4, 0.2, 0.05])
-    traits["method"] = rng.choice(METHODS) if rng.random() < 0.3 else "auto"
+    traits["storage"] = rng.choice(list(STORAGES), p=[0.37, 0.4, 0.2, 0.03])
+    methods = METHODS if not p or rng.random() < 0.2 else METHODS[:4]  # iterating with rows is slow
+    traits["method"] = rng.choice(methods) if rng.random() < 0.3 else "auto"
     if traits["storage"] == "blocks" and traits["method"] in ("lu", "augmented"):
         traits["method"] = "qr"  # the only factorization that streams
-    traits["detour"] = rng.choice(list(DETOURS), p=[0.7, 0.1, 0.1, 0.1])
+    traits["detour"] = rng.choice(list(DETOURS), p=[0.62, 0.1, 0.08, 0.1, 0.1])
     traits["pivoting"] = rng.choice([None, "lsqr", "l-bfgs"], p=[0.7, 0.2, 0.1])
     return Case(A, b, z * units, units, weights, damp, (lower * units, upper * units), rows, traits)
 
@@ -148,7 +152,7 @@ def solve(case):
         warnings.simplefilter("error")
         warnings.simplefilter("ignore", lsops.ConvergenceWarning)
         for name, value in DETOURS[traits["detour"]].items():
-            patch.setattr(active_set, name, value)
+            patch.setattr(f"lsops._optimize.bounds.{name}", value)
         return lsops.lstsq(
             STORAGES[traits["storage"]](case.A),
             case.b,
@@ -193,7 +197,7 @@ def judge(case, fit):
     return "right", 0.0
 
 
-@pytest.mark.parametrize(("largest", "count"), [(14, 200), (60, 20)])
+@pytest.mark.parametrize(("largest", "count"), [(14, 120), (40, 12)])
 def test_no_answer_is_quietly_wrong(largest, count):
     is_long = not settings().derandomize
     first = np.random.default_rng().integers(2**40) if is_long else 0

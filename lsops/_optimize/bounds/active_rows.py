@@ -21,26 +21,29 @@ class ActiveRows:
     def __init__(self, model: Model, active: Array) -> None:
         self._model, self.active, self.free = model, active, active[: model.n] == 0
         self._numbers = self._dependent = np.flatnonzero(active[model.n :])
-        if self._numbers.size:
-            pivoted = self._eliminated(model.equilibrated.B, np.ones(model.n), model.row_rcond)
-            rank, numbers = (
-                (0, self._numbers)
-                if pivoted is None
-                else (pivoted.rank, self._numbers[pivoted.row_order])
+        if self._numbers.size and (
+            pivoted := self._eliminated(model.equilibrated.B, np.ones(model.n), model.row_rcond)
+        ):
+            self._numbers, self._dependent = np.split(
+                self._numbers[pivoted.row_order], [pivoted.rank]
             )
-            self._numbers, self._dependent = np.sort(numbers[:rank]), numbers[rank:]
+            self._numbers.sort()
+        else:
+            self._numbers = self._numbers[:0]
         self.whole = model.B.selected(self._numbers) if model.B.m else model.B
 
     def _eliminated(self, B: Rows, scale: Array, rcond: float) -> Elimination | None:
         rows = chosen_columns(B.selected(self._numbers), self.free, scale)
-        return (
-            eliminate(rows, np.ones(rows.n), None, _THRESHOLD, rcond) if rows.data.any() else None
-        )
+        if not rows.data.any():
+            return None
+        return eliminate(rows, np.ones(rows.n), None, _THRESHOLD, rcond)
 
     def misses(self, x: Array) -> Array:
         """Return the changes that the independent rows need."""
-        ends = self._model.ends(self.active)[self._model.n + self._numbers] if self.whole.m else 0
-        return ends - self.whole.dot(x[:, None])[:, 0] if self.whole.m else np.empty(0)
+        if not self.whole.m:
+            return np.empty(0)
+        ends = self._model.ends(self.active)[self._model.n + self._numbers]
+        return ends - self.whole.dot(x[:, None])[:, 0]
 
     def excess(self, x: Array, margins: Array) -> tuple[float, float]:
         """Return the worst miss of an independent row, and of a dependent one, in margins."""

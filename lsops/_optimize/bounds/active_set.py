@@ -10,25 +10,22 @@ from ..._errors import ContradictionError
 from ..._factor.analyses import Analyses
 from ..._factor.cholesky.normal import NormalMatrix
 from ..._operators.base import Operator
-from ..._operators.sparse import SparseMatrix
 from ..._plan.constants import Steps
 from ..._plan.plan import DENSE, FACTOR, ITERATIONS, Plan, describe
 from ..._plan.planner import can_afford_normal
 from ..._problem.problem import Problem
 from ..._solvers.base import Settings
 from ..._solvers.sequence import CHOLESKY, LSQR, SequenceSolver
-from ..._sparse.rows import Rows
+from .feasible import feasible_guess, nearest
 from .interior import interior_guesses
 from .local import restricted, surroundings
-from .model import Guess, Model, Point, scaled_ends
+from .model import Guess, Model, Point
 from .projection import project
 from .search import FIRST_SHIFT, descend, pivot
 from .steps import InexactSteps, Tally
 from .verified import VerifiedSteps
 
 _LARGE, _FEW, _LOCAL_ROUNDS = 4000, 400, 4  # unknowns; one in so many is few
-_PATIENCE = 4  # pivots that come no nearer, after which a sturdier search takes over
-_REPEATS = 4  # of the search for a feasible point
 UNFELT = 100  #: times the tolerance: a penalty that is too small to choose among minimisers
 _PROJECTION = "l-bfgs"  # as `Plan.pivoting`
 
@@ -113,7 +110,7 @@ class ActiveSetMethod:
             point, guess = self._projected(model, guess.x)
         elif x0 is not None:
             point, guess = self._settle(model, guess, 0.0, 2)
-        if point is None and _PATIENCE:
+        if point is None:
             point, guess = self._from_afar(model, guess.x)
         return self._safely(model, guess.x) if point is None else point
 
@@ -162,9 +159,7 @@ class ActiveSetMethod:
     def _verify(
         self, model: Model, guess: Guess, shift: float, patience: int
     ) -> tuple[Point | None, Guess]:
-        if self._is_rounded:  # other steps may have gone far along a direction that is rounding
-            guess = guess._replace(x=model.clipped(np.zeros(model.n)))
-        point, guess = pivot(self.verified, model, guess, shift, patience)
+        point, guess = pivot(self.verified, model, self._drawn_in(model, guess), shift, patience)
         self.tally.note(f"pivoting with verified solves, by {describe(self.verified.plan)}")
         self._is_verified = True
         return (point if point is None or point.error <= self.rtol else None), guess
@@ -189,83 +184,39 @@ class ActiveSetMethod:
     def _safely(self, model: Model, x: Array) -> Point:
         """Let an interior-point method guess the set, and descend if pivoting fails even then."""
         self.tally.note("an interior-point method, as pivoting did not settle")
-        x = model.clipped(x)
-        if model.B.m:
-            x, row = self._nearest(model, model.clipped(np.zeros(model.n)))
-            if row is not None:
-                raise ContradictionError(
-                    f"no x meets the constraints: row {row} contradicts the other rows or "
-                    "the bounds"
-                )
+
+        def minimise(other: Model) -> Point:
+            return self._another(other.K, 1e-11, Tally(self.tally.tick)).minimise(other)
 
         def best_steps() -> InexactSteps | VerifiedSteps:
             return self._inexact if self._inexact and self._normal(model) else self.verified
 
-        guess = model.touching(x)
+        x, row = nearest(model, 0 * x, minimise) if model.B.m else (model.clipped(x), None)
+        if row is not None:
+            raise ContradictionError(
+                f"no x meets the constraints: row {row} contradicts the other rows or the bounds"
+            )
+        guess = first = model.touching(x)
         for guess in interior_guesses(best_steps, model, x) if model.residual(x).any() else ():
             if (point := self._settle(model, guess, 0.0, 2)[0]) is not None:
                 return point
         self.tally.note("a descent from one working set to the next")
-        self._is_verified, start = True, self._feasible_guess(model, guess)
-        if (point := start and self._descend(model, start)) and point.error <= self.rtol:
+        self._is_verified, start = (
+            True,
+            feasible_guess(model, self._drawn_in(model, guess), minimise),
+        )
+        point = self._descend(model, start or first)
+        if point.error <= self.rtol or not model.B.m:
             return point
-        again = self._descend(model, model.touching(x))
-        return point if point and point.error <= again.error else again
+        return min(point, self._descend(model, first), key=lambda end: end.error)
+
+    def _drawn_in(self, model: Model, guess: Guess) -> Guess:
+        """Forget x if inexact steps may have taken it far along what is only rounding in K."""
+        return guess._replace(x=model.clipped(np.zeros(model.n))) if self._is_rounded else guess
 
     def _descend(self, model: Model, start: Guess) -> Point:
         point = descend(self.verified, model, start)
-        if (
-            point.error > self.rtol
-            and not model.crossed(replace(point, active=0 * point.active), 100).any()
-        ):
-            # No feasible x is further from the best fit than its own misfit.
-            point.error = min(
-                point.error, model.length(model.residual(point.x)) / model.size(point.x)
-            )
+        if point.error > self.rtol:  # no feasible x is further from the best fit than its misfit
+            misfit = model.length(model.residual(point.x)) / model.size(point.x)
+            point.error = min(point.error, misfit)
         return point
-
-    def _feasible_guess(self, model: Model, guess: Guess) -> Guess | None:
-        """Return a point of the region near the guess, with the same working set if it can be."""
-        x = model.clipped(0 * guess.x if self._is_rounded else guess.x)
-        if not model.B.m:
-            return guess._replace(x=model.placed(x, guess.active))
-        ends, is_free = model.ends(guess.active), guess.active == 0
-        lower, upper = (np.where(is_free, end, ends) for end in (model.lower, model.upper))
-        for region in replace(model, lower=lower, upper=upper), model:
-            found, row = self._nearest(region, region.clipped(x))
-            if row is None:
-                return guess._replace(x=found) if region is not model else model.touching(found)
-        return None
-
-    def _nearest(self, model: Model, x: Array) -> tuple[Array, int | None]:
-        """Bring Bx as near to its ends as the bounds let, and name a row if it clearly misses.
-
-        That is a fit with bounds alone, for the equilibrated B and a slack in each row. Its
-        rounding is that of the longest move, so it is repeated for what is left.
-        """
-        n, even = model.n, model.equilibrated
-        slacks = Rows.identity(model.B.m, float, -1.0)
-        K = SparseMatrix.of(Rows.stacked(even.B.transposed(), slacks).transposed())
-        norms, units = K.storage.column_norms, np.append(1 / even.columns, even.rows)
-        for count in range(_REPEATS):
-            values, margins = model.values(x), model.margins(x)
-            margins[:n] = 0
-            with np.errstate(over="ignore"):
-                lower = units * (model.lower - values - count * margins / 4)
-                upper = units * (model.upper - values + count * margins / 4)
-            misses = abs(np.clip(0, lower, upper))
-            if (misses <= units * margins).all():
-                break
-            size = float(misses.max())
-            ends = scaled_ends(*(np.where(norms > 0, end, 0) for end in (lower, upper)), 1 / size)
-            nearest = Model(
-                K, norms + (norms == 0), np.zeros(K.shape[0]), Rows.empty(units.size), *ends
-            )
-            point = self._another(K, 1e-11, Tally(self.tally.tick)).minimise(nearest)
-            change = nearest.clipped(point.x)
-            x = model.clipped(x + (size * change / units)[:n])
-            left = size * abs(nearest.residual(change))
-            noise = size * (10 * point.error + 1e-9 * abs(change).max())
-            if left.max() > noise + 1000 * (units * model.margins(x))[n:].max():
-                return x, int(left.argmax())
-        return x, None

@@ -18,7 +18,7 @@ from .steps import UNSOLVED, Steps
 from .verified import VerifiedSteps
 
 _DAMP = 1e-5  # times the shortest column: enough to be felt, and too little to change the set
-_MOST_COLUMNS = 200  # that are worth freeing one at a time
+_MOST_COLUMNS = 200  # of a problem that is small
 _FEW = 30  # undecided constraints, which need no guess; and the steps that are always allowed
 _WORK = 3e7  # entries of K times further steps
 _AMPLIFIED = 10  # times its rounding: the noise in a solve for the least norm
@@ -48,23 +48,14 @@ def least_norm(method: ActiveSetMethod, model: Model, point: Point, problem: Pro
 
     Damping that the fit cannot feel has not chosen x. The shortest x with the same Ax is better.
     """
-    if problem.damp:
-        if point.is_unique or problem.damp * norm(point.x) > UNFELT * method.rtol * model.size(
-            point.x
-        ):
-            return point
-    elif _is_only(model, point):
+    if _is_settled(method, model, point, problem):
         return point
-    K, undecided = problem.weighted if problem.damp else model.K, model.undecided(point)
-    ends = (
-        np.where(undecided, end, model.ends(point.active)) for end in (model.lower, model.upper)
-    )
-    lower, upper = ends
-    fit = K.forward(point.x[:, None])[:, 0]
-    face = replace(model, K=K, b=fit, lower=lower, upper=upper)
+    K = problem.weighted if problem.damp else model.K
+    face = model.on_face(point.active * ~model.undecided(point))
+    face = replace(face, K=K, b=K.forward(point.x[:, None])[:, 0])
     verified = method.steps_for(K, factors=False) if problem.damp else method.verified
     found = _shortest(method, face, point, verified)
-    drift = 0.0 if model.rounding is not None else face.length(face.residual(found.x))
+    drift = face.beyond_rounding(face.length(face.residual(found.x)), abs(found.x) + abs(point.x))
     error = point.error + drift / model.size(point.x)
     if not (error <= method.rtol and found.error <= _CLOSE):
         method.tally.note("x is one of many minimisers, and may not be that of least norm")
@@ -73,6 +64,16 @@ def least_norm(method: ActiveSetMethod, model: Model, point: Point, problem: Pro
     if not problem.damp and found.rank is not None:
         point = replace(point, active=found.active, rank=found.rank)
     return replace(point, x=found.x, error=error, margins=model.margins_at(point))
+
+
+def _is_settled(method: ActiveSetMethod, model: Model, point: Point, problem: Problem) -> bool:
+    """Say whether there is no choice to make, or only one within the tolerance that costs much."""
+    if not problem.damp:
+        return _is_only(model, point)
+    is_felt = problem.damp * norm(point.x) > UNFELT * method.rtol * model.size(point.x)
+    if is_felt or point.is_unique or not model.undecided(point)[: model.n].any():
+        return True
+    return model.n > _MOST_COLUMNS and not method.can_factor(model.K)
 
 
 def _shortest(method: ActiveSetMethod, face: Model, point: Point, verified: VerifiedSteps) -> Point:

@@ -5,7 +5,7 @@ chapter 16) keeps some of them at their lower or upper ends, as told by −1 or 
 `active`; the rest have 0.
 """
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import NamedTuple
 
 import numpy as np
@@ -61,7 +61,7 @@ class Model:
     B: Rows  #: its rows have length 1 in the units that give K unit columns
     lower: Array
     upper: Array
-    rounding: Array | None = None  #: the relative error of each column of K, if beyond a double's
+    rounding: float = 0.0  #: the relative error in the entries of K, if it is beyond a double's
     row_precision: float = EPS  #: likewise for B and its ends
     is_felt: Array | bool = True  #: a mask of the columns of K that are not empty
 
@@ -100,6 +100,10 @@ class Model:
         """Return about the most that a change in x, or its rounding over ε, does to the fit."""
         return norm(self.norms * self.is_felt * change)
 
+    def beyond_rounding(self, error: float, change: Array) -> float:
+        """Discount the drift in the fit along a direction that is null but for rounding in K."""
+        return max(error - 4 * self.rounding * self.reach(change), 0.0)
+
     def values(self, x: Array) -> Array:
         """Return the quantities that are constrained."""
         return np.concatenate([x, self.B.dot(x[:, None])[:, 0]]) if self.B.m else x
@@ -110,6 +114,12 @@ class Model:
 
     def ends(self, active: Array) -> Array:
         return np.where(active > 0, self.upper, self.lower)
+
+    def on_face(self, active: Array) -> "Model":
+        """Return the model with this working set pinned."""
+        ends, is_free = self.ends(active), active == 0
+        lower, upper = np.where(is_free, self.lower, ends), np.where(is_free, self.upper, ends)
+        return replace(self, lower=lower, upper=upper)
 
     def clipped(self, x: Array) -> Array:
         return np.minimum(np.maximum(x, self.lower[: self.n]), self.upper[: self.n])
@@ -176,9 +186,7 @@ class Model:
 
     def undecided(self, point: Point) -> Array:
         """Return a mask of the constraints that another minimiser might leave."""
-        blur = 100 * (point.noise + point.error * self.units)
-        if self.rounding is not None:
-            blur = blur + 4 * self.rounding.max() * self.units
+        blur = 100 * (point.noise + point.error * self.units) + 4 * self.rounding * self.units
         is_weak = -point.active * point.multipliers <= blur
         return ((point.active == 0) | is_weak) & ~self.pinned
 

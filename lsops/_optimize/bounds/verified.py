@@ -66,7 +66,7 @@ class VerifiedSteps(Steps):
         known = None if answer.multipliers is None else -answer.multipliers[:, 0]
         multipliers, size = rows.multipliers(gradient, known, start.multipliers), model.size(x)
         margins, moved = model.margins(x, noise), model.length(after - before)
-        if model.rounding is not None:
+        if model.rounding:
             noise = noise + model.rounding * model.norms * model.length(after)
         if model.B.m:
             # Where the rows' terms cancel and hide the sign of a multiplier, a step must tell it.
@@ -98,19 +98,17 @@ class VerifiedSteps(Steps):
             storage = self._solver.restricted().storage
             if not storage.has_entries:  # which spares sampling them for each working set
                 storage.estimated_norms = (model.norms / units)[rows.free]
-        has_rows, is_rounded = rows.active[model.n :].any(), model.rounding is not None
-        inherited = 0.0
+        has_rows = rows.active[model.n :].any()
         for count in range(_REFINEMENTS):
+            inherited = EPS * model.reach(x)  # with the residual
             if is_free:
                 answer, error = self._change(model, rows.misses(x), residual, shift)
-                error += (inherited := EPS * model.reach(x))  # with the residual
-                x = x + answer.x[:, 0]
+                x, error = x + answer.x[:, 0], error + inherited
             if has_rows:
                 misses = rows.excess(x, model.margins(x))
             # A long step leaves its rounding in the rows and in the fit, so a short one follows.
-            is_rough = misses[1] > 1 or (
-                error > self._rtol / 2 and (has_rows or is_rounded or inherited > error / 10)
-            )
+            may_gain = has_rows or model.rounding or inherited > error / 10
+            is_rough = misses[1] > 1 or (may_gain and error > self._rtol / 2)
             if not is_free or (misses[0] <= 1 and (count or shift or not is_rough)):
                 break
             residual = model.residual(x)
@@ -119,12 +117,13 @@ class VerifiedSteps(Steps):
         return x, answer, error
 
     def _change(self, model: Model, c: Array, b: Array, shift: float) -> tuple[Answer, float]:
-        if shift or model.rounding is None or not self.is_direct:
+        """Solve. A factorization is asked for no more than rounded data hold, to keep its rank."""
+        if shift or not model.rounding or not self.is_direct:
             return self._solve(b, c, 1e-4 if shift else 0.0)
-        # Along a direction that is null but for rounding in the data, the fit drifts by as much.
         answer, error = self._solve(b, c, SINGLE_RTOL)
-        drift = 4 * model.reach(model.rounding * answer.x[:, 0]) * self.is_direct
-        return answer, max(error - drift, 0.0)
+        if self.is_direct and answer.rank != answer.inverse.shape[0]:
+            error = model.beyond_rounding(error, answer.x[:, 0])
+        return answer, error
 
     def barrier(self, model: Model, weights: Array) -> Barrier:
         active, weighted = -model.pinned.astype(np.int8), np.flatnonzero(weights)
