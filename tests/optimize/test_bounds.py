@@ -1,6 +1,7 @@
 """`lstsq` with bounds, against SciPy's dense active-set solvers and against known answers."""
 
 import _thread
+import gc
 import signal
 
 import numpy as np
@@ -193,6 +194,78 @@ def test_the_minimiser_of_least_norm_is_returned(rng):
         A = deficient(rng, 20, 30, 8)
         x = np.clip(A.T @ rng.normal(size=20), 0, 3)
         assert error(lsops.lstsq(A, A @ x, bounds=(0, 3), x0=rng.random(30)).x, x) < 1e-7
+
+
+def test_the_least_norm_does_not_depend_on_the_units(rng):
+    for _ in range(25):
+        A = rng.integers(0, 4, (4, 9)) * 10.0 ** rng.integers(0, 5, 9)
+        x = np.maximum(A.T @ rng.normal(size=4), 0)
+        for damp in 0, 1e-12:
+            assert error(lsops.lstsq(A, A @ x, bounds=POSITIVE, damp=damp).x, x) < 1e-7
+
+
+def test_a_least_norm_that_is_not_confirmed_is_not_claimed():
+    fit = lsops.lstsq(lsops.RowBlocks([np.array([[1.0, 2, -1]])]), [5], bounds=POSITIVE)
+    assert fit.converged
+    assert "may not be that of least norm" in fit.steps[-2]
+
+
+@pytest.mark.parametrize("damp", [0, 1e-10])
+@pytest.mark.parametrize("wrap", [np.asarray, sp.csr_array])
+def test_rounding_to_single_precision_adds_no_rank(rng, wrap, damp):
+    A = np.c_[rng.dirichlet(np.ones(5), 200), np.ones(200)]
+    b = A @ rng.normal(size=6) + rng.normal(size=200)
+    bounds = [0, 0, 0, 0, 0, -np.inf], np.inf
+    single = lsops.lstsq(wrap(A.astype("f")), b, bounds=bounds, damp=damp)
+    assert error(single.x, lsops.lstsq(A, b, bounds=bounds).x) < 1e-5
+
+
+def test_a_fit_that_single_precision_cannot_hold_is_flagged(rng):
+    column, other = rng.normal(size=(2, 40))
+    A = np.c_[column, 1e-5 * other - column].astype("f")
+    with pytest.warns(lsops.ConvergenceWarning, match="single precision"):
+        fit = lsops.lstsq(A, other.astype("f"), bounds=POSITIVE)
+    assert fit.fit_error > 1e-5
+
+
+@pytest.mark.parametrize("gap", [1e-11, 1e-13, 1e-15])
+def test_columns_that_nearly_repeat(rng, gap):
+    for _ in range(4):
+        A, b = rng.random((25, 5)), 1 + rng.random(25)
+        twice = np.hstack([A, A * (1 + gap * rng.normal(size=A.shape))])
+        assert lsops.nnls(twice, b)[1] == pytest.approx(so.nnls(A, b)[1], rel=1e-9)
+
+
+@pytest.mark.parametrize("far", [1e200, np.finfo(float).max])
+def test_huge_bounds_are_as_good_as_none(rng, far):
+    A, b = 1e3 * rng.normal(size=(9, 6)), rng.normal(size=9)
+    rows = so.LinearConstraint(np.ones(6), -far, far)
+    for options in {}, {"constraints": rows}:
+        assert error(lsops.lstsq(A, b, bounds=(0, far), **options).x, so.nnls(A, b)[0]) < 1e-10
+
+
+@pytest.mark.parametrize("wrap", [sp.csr_array, matrix_free])
+@pytest.mark.parametrize(
+    "options",
+    [
+        {},
+        {"method": "lsqr"},
+        {"method": "qr", "damp": 0.1},
+        {"constraints": so.LinearConstraint(np.ones(40), 1, 2)},
+    ],
+    ids=["auto", "lsqr", "qr", "rows"],
+)
+def test_no_array_waits_for_the_garbage_collector(rng, request, wrap, options):
+    A, b = wrap(deficient(rng, 60, 40, 30)), rng.normal(size=60)
+    lsops.lstsq(A, b, bounds=(0, 1), **options)  # loading kernels leaves cycles of its own
+    gc.collect()
+    for undo in gc.enable, gc.garbage.clear, lambda: gc.set_debug(0):
+        request.addfinalizer(undo)
+    gc.disable()
+    gc.set_debug(gc.DEBUG_SAVEALL)
+    lsops.lstsq(A, b, bounds=(0, 1), **options)
+    gc.collect()
+    assert not [held for held in gc.get_referents(*gc.garbage) if isinstance(held, np.ndarray)]
 
 
 def test_standard_errors_are_those_of_the_free_columns(rng):

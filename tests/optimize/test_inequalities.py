@@ -49,6 +49,27 @@ def test_random_regions_with_degenerate_corners(seed, has_bounds, may_be_empty):
     assert np.all((box.lb <= x) & (x <= box.ub))
 
 
+@pytest.mark.parametrize("seed", range(12))
+def test_feasibility_does_not_depend_on_units(seed):
+    rng = np.random.default_rng(seed)
+    B = 1.0 * rng.integers(-3, 4, (6, 12)) * (rng.random((6, 12)) < 0.4)
+    B = np.vstack([B, B[0] + B[1], B[2]])
+    c = B @ rng.integers(0, 3, 12)
+    least, most = c - rng.choice([0, 1], 8), c + rng.choice([0, np.inf], 8)
+    units, rows, heights = (10 ** rng.uniform(-8, 8, size) for size in (12, (8, 1), 12))
+
+    def solve(least, most):
+        limits = so.LinearConstraint(rows * B / units, rows[:, 0] * least, rows[:, 0] * most)
+        b = heights * rng.normal(size=12)
+        return lsops.lstsq(np.diag(heights / units), b, bounds=(0, np.inf), constraints=limits).x
+
+    values = B @ (solve(least, most) / units)
+    assert np.all((least - 1e-10 <= values) & (values <= most + 1e-10))
+    most[2], least[7], most[7] = c[2], c[2] + 1e-6, np.inf
+    with pytest.raises(ValueError, match="contradicts"):
+        solve(least, most)
+
+
 def test_a_monotone_fit_is_isotonic_regression(rng):
     n = 2000
     y, w = np.linspace(0, 3, n) + rng.normal(size=n), rng.uniform(0.5, 2, n)
