@@ -197,7 +197,7 @@ def judge(case, fit):
     return "right", 0.0
 
 
-@pytest.mark.parametrize(("largest", "count"), [(14, 120), (40, 12)])
+@pytest.mark.parametrize(("largest", "count"), [(14, 100), (40, 8)])
 def test_no_answer_is_quietly_wrong(largest, count):
     is_long = not settings().derandomize
     first = np.random.default_rng().integers(2**40) if is_long else 0

@@ -22,6 +22,7 @@ _MOST_COLUMNS = 200  # of a problem that is small
 _FEW = 30  # undecided constraints, which need no guess; and the steps that are always allowed
 _WORK = 3e7  # entries of K times further steps
 _AMPLIFIED = 10  # times its rounding: the noise in a solve for the least norm
+_BLUR = 1e-7  # the most of ‖x‖ that is put down to that noise, in a very short column
 _CLOSE = 1e-9  # the part of its norm by which x may be off the least
 
 
@@ -150,6 +151,9 @@ class _NormSteps(Steps):
         point.noise = (
             _AMPLIFIED * EPS * np.append(sizes, np.full(model.B.m, of_rows.max(initial=0)))
         )
-        blur = _AMPLIFIED * model.evaluate(x)[2] / model.norms / model.norms * model.is_felt
-        point.moved = norm(np.maximum(abs(x - start.x) - blur, 0)) / max(norm(start.x), 1e-300)
+        size = max(norm(start.x), 1e-300)
+        blur = np.minimum(
+            _AMPLIFIED * model.evaluate(x)[2] / model.norms / model.norms, _BLUR * size
+        )
+        point.moved = norm(np.maximum(abs(x - start.x) - blur, 0)) / size
         return point
