@@ -13,6 +13,7 @@ from .._sparse.balance import balance
 from .._sparse.rows import Rows
 
 _ROUNDING, _HOPS = 40 * EPS, 3
+_EVEN = 1 / 8  # the least entry of a row, beside its largest, that needs no scaling
 _RESTARTS = 3  # of `balance`, whose few sweeps leave part of a wide range
 
 
@@ -21,11 +22,13 @@ class Equilibrated:
 
     def __init__(self, B: Rows) -> None:
         self.columns, self.is_used = np.ones(B.n), B.column_norms > 0
-        for _ in range(_RESTARTS):
-            self.columns *= unit_scale(1 / balance(B.scaled(self.columns))[0])
-        self.rows = unit_scale((scaled := B.scaled(self.columns)).row_maxima())
-        self.B = scaled.weighted(self.rows)
-        self._links = links = self.B.magnitudes()
+        for restarts in range(_RESTARTS, -1, -1):
+            self.rows = unit_scale((scaled := B.scaled(self.columns)).row_maxima())
+            self.B = scaled.weighted(self.rows)
+            self._links = links = self.B.magnitudes()
+            if not restarts or links.data.min(initial=1, where=links.data > 0) >= _EVEN:
+                break
+            self.columns *= unit_scale(1 / balance(scaled)[0])
         self._row_shares = reciprocal(links.dot(np.ones((B.n, 1)))[:, 0])[:, None]
         self._column_shares = reciprocal(links.adjoint_dot(np.ones((B.m, 1)))[:, 0])[:, None]
 

@@ -3,6 +3,7 @@
 import numpy as np
 
 from ..._compiled.jit import Array
+from ..._compiled.vectors import EPS
 from ..._factor.lu.factorize import Elimination, eliminate
 from ..._operators.columns import chosen_columns
 from ..._sparse.rows import Rows
@@ -20,17 +21,23 @@ class ActiveRows:
 
     def __init__(self, model: Model, active: Array) -> None:
         self._model, self.active, self.free = model, active, active[: model.n] == 0
-        self._numbers = self._dependent = np.flatnonzero(active[model.n :])
-        if self._numbers.size and (
-            pivoted := self._eliminated(model.equilibrated.B, np.ones(model.n), model.row_rcond)
-        ):
-            self._numbers, self._dependent = np.split(
-                self._numbers[pivoted.row_order], [pivoted.rank]
-            )
-            self._numbers.sort()
-        else:
-            self._numbers = self._numbers[:0]
+        self._numbers = np.flatnonzero(active[model.n :])
+        self._numbers, self._dependent = self._split()
         self.whole = model.B.selected(self._numbers) if model.B.m else model.B
+
+    def _split(self) -> tuple[Array, Array]:
+        """Return the numbers of the independent rows, and of the others."""
+        model, numbers = self._model, self._numbers
+        if not numbers.size:
+            return numbers, numbers
+        if numbers.size == 1:
+            row = model.B.selected(numbers)
+            rank = int(row.data[self.free[row.indices]].any())
+        elif pivoted := self._eliminated(model.equilibrated.B, np.ones(model.n), model.row_rcond):
+            numbers, rank = numbers[pivoted.row_order], pivoted.rank
+        else:
+            rank = 0
+        return np.sort(numbers[:rank]), numbers[rank:]
 
     def _eliminated(self, B: Rows, scale: Array, rcond: float) -> Elimination | None:
         rows = chosen_columns(B.selected(self._numbers), self.free, scale)
@@ -45,12 +52,14 @@ class ActiveRows:
         ends = self._model.ends(self.active)[self._model.n + self._numbers]
         return ends - self.whole.dot(x[:, None])[:, 0]
 
-    def excess(self, x: Array, margins: Array) -> tuple[float, float]:
+    def excess(self, x: Array) -> tuple[float, float]:
         """Return the worst miss of an independent row, and of a dependent one, in margins."""
-        model = self._model
-        misses = abs(model.ends(self.active) - model.values(x))
+        model, n = self._model, self._model.n
+        misses = np.where(self.active == 0, 0, abs(model.ends(self.active) - model.values(x)))[n:]
+        if (misses <= 4 * EPS * model.terms(x)).all():
+            return 0.0, 0.0
         with np.errstate(over="ignore"):
-            ratios = (misses / np.maximum(margins, 1e-300))[model.n :]
+            ratios = misses / np.maximum(model.margins(x)[n:], 1e-300)
         return ratios[self._numbers].max(initial=0), ratios[self._dependent].max(initial=0)
 
     def multipliers(self, gradient: Array, known: Array | None, hint: Array | None) -> Array:
@@ -64,7 +73,7 @@ class ActiveRows:
             return gradient
         of_rows, kept = np.zeros((2, B.m))
         of_rows[self._numbers] = self._shares(gradient) if known is None else known
-        if hint is not None:
+        if hint is not None and self._dependent.size:
             kept[self._dependent] = hint[model.n + self._dependent]
             # Rows that pull against each other can have any size, and would swamp the rest.
             slope = abs(gradient / model.norms).max()

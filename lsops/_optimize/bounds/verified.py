@@ -11,7 +11,7 @@ from ..._lstsq.planned import PlannedSolver
 from ..._operators.base import Operator
 from ..._operators.composite import Stacked
 from ..._operators.sparse import SparseMatrix
-from ..._plan.plan import FACTOR, Plan
+from ..._plan.plan import FACTOR, TRUNCATED, Plan
 from ..._problem.problem import Problem
 from ..._solvers.accuracy import SINGLE_RTOL
 from ..._solvers.base import Answer, Settings
@@ -50,6 +50,7 @@ class VerifiedSteps(Steps):
         self._bare, self._rtol, self.tally, self.tolerance = Problem.bare(K), rtol, tally, rtol / 2
         settings = replace(settings, min_norm=True, tick=None, log=[])
         self._solver = (_SingleSolver if is_rounded else PlannedSolver)(self._bare, settings, plan)
+        self._has_factored = False
         #: The route of the last solve, and whether that was a factorization.
         self.plan, self.is_direct = (
             Plan("cholesky") if plan is None or plan is FACTOR else plan,
@@ -105,7 +106,7 @@ class VerifiedSteps(Steps):
                 answer, error = self._change(model, rows.misses(x), residual, shift)
                 x, error = x + answer.x[:, 0], error + inherited
             if has_rows:
-                misses = rows.excess(x, model.margins(x))
+                misses = rows.excess(x)
             # A long step leaves its rounding in the rows and in the fit, so a short one follows.
             may_gain = has_rows or model.rounding or inherited > error / 10
             is_rough = misses[1] > 1 or (may_gain and error > self._rtol / 2)
@@ -118,9 +119,13 @@ class VerifiedSteps(Steps):
 
     def _change(self, model: Model, c: Array, b: Array, shift: float) -> tuple[Answer, float]:
         """Solve. A factorization is asked for no more than rounded data hold, to keep its rank."""
-        if shift or not model.rounding or not self.is_direct:
+        if shift or not model.rounding:
             return self._solve(b, c, 1e-4 if shift else 0.0)
-        answer, error = self._solve(b, c, SINGLE_RTOL)
+        answer, error = self._solve(b, c, SINGLE_RTOL if self._has_factored else 0.0)
+        if self.is_direct and not self._has_factored and (answer.failure or self.plan == TRUNCATED):
+            self._solver.update(Problem.bare(self._solver.whole.A, self._solver.whole.B))
+            answer, error = self._solve(b, c, SINGLE_RTOL)
+        self._has_factored = self.is_direct
         if self.is_direct and answer.rank != answer.inverse.shape[0]:
             error = model.beyond_rounding(error, answer.x[:, 0])
         return answer, error
