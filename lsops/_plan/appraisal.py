@@ -5,6 +5,7 @@ envelope, a sample of neighbourhoods, the graph of AᴴA with its levels, and la
 """
 
 import math
+import weakref
 from collections.abc import Generator, Iterator
 
 import numpy as np
@@ -35,7 +36,8 @@ class Appraisal:
     def __init__(self, costs: Costs, analyses: Analyses | None = None) -> None:
         self._costs, self._analyses = costs, analyses or Analyses()
         self._n = costs.m if costs.problem.is_wide else costs.n
-        self._stages = self._learn()
+        # The paused stages must not own this object, or the cycle would keep A and its graph.
+        self._stages = Appraisal._learn(weakref.proxy(self))
         self._bar, self._allowance, self._may_order = 0.0, 0.0, True
         self.price = 0.0  #: what is left to pay, at least
         self._most = math.inf  # and at most, as far as can be told
@@ -75,12 +77,12 @@ class Appraisal:
         ):
             self.price = self._most = self._by_forming()
             return
-        if not (costs.has_entries or (yield from self._learn_by_probing())):
+        if not (costs.has_entries or (yield from Appraisal._learn_by_probing(self))):
             self.price = self._most
             return
         costs, n = self._costs, self._n
         if costs.rows is None:
-            yield from self._learn_of_blocks()
+            yield from Appraisal._learn_of_blocks(self)
             return
         rows = self._rows
         products = Price.PRODUCT * rows.profile.products
@@ -105,11 +107,11 @@ class Appraisal:
         yield True
         edges = most_edges / Rule.SHARED_TERMS
         if Price.EDGE * most_edges > Price.TRIFLE:
-            yield from self._pay(costs.iteration / 2)
+            yield from Appraisal._pay(self, costs.iteration / 2)
             edges = min(sampled_edges(rows), most_edges) / Rule.SAMPLE_ERROR
             self.price = products + self._analysed(edges, edges, edges**2 / n)
             yield True
-        yield from self._pay(products + Price.EDGE * edges)
+        yield from Appraisal._pay(self, products + Price.EDGE * edges)
         try:
             budget = math.inf if costs.fits(Size.GRAPH * most_edges) else costs.budget
             graph = column_graph(rows, rows.column_norms, budget)
@@ -117,7 +119,7 @@ class Appraisal:
             self.price = self._most = math.inf
             return
         self._analyses.adopt(rows, graph, None)
-        if (tree := (yield from self._learn_of_graph(graph))) is not None:
+        if (tree := (yield from Appraisal._learn_of_graph(self, graph))) is not None:
             self._analyses.adopt(rows, graph, tree)
 
     def _learn_by_probing(self) -> Generator[bool, None, bool]:
@@ -132,7 +134,7 @@ class Appraisal:
             self.price = min(price + self._analysed(edges, size, flops), self._most)
             yield True
             if not stage.is_last:  # which is a part of the route, unless it fails
-                yield from self._pay(stage.products * product)
+                yield from Appraisal._pay(self, stage.products * product)
             if colouring.stage is stage:  # or another has been here meanwhile
                 colouring.advance()
             if stage.is_last and colouring.matrix is None:
@@ -160,9 +162,9 @@ class Appraisal:
             min(products / Rule.STREAMED_SHARED_TERMS, n * n / 2), 0, 0
         )
         yield True
-        yield from self._pay(forming)
+        yield from Appraisal._pay(self, forming)
         graph = Graph.of(scaled_gram(costs.problem.weighted, 0.0, "analysis")[0])
-        yield from self._learn_of_graph(graph)
+        yield from Appraisal._learn_of_graph(self, graph)
 
     def _learn_of_graph(self, graph: Graph) -> Generator[bool, None, Tree | None]:
         edges, n = graph.indices.size / 2, self._n
