@@ -30,6 +30,7 @@ class Trials:
 
     def __init__(self, problem: Problem, costs: Costs, log: list[str]) -> None:
         self._problem, self._costs, self._log, self._spent = problem, costs, log, 0.0
+        # Bound methods would make a cycle, which would keep A until the collector runs.
         self._waiting: list[tuple[int, Callable[[Trials, float], Offer | None]]] = [
             (Products.SPREAD, Trials._scaling)
         ]

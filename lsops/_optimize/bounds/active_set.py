@@ -1,23 +1,22 @@
 """The order in which the searches for the active set are tried, and the steps that they take."""
 
-from contextlib import suppress
 from dataclasses import replace
 
 import numpy as np
 
 from ..._compiled.jit import Array
+from ..._compiled.vectors import norm
 from ..._errors import ContradictionError
 from ..._factor.analyses import Analyses
 from ..._factor.cholesky.normal import NormalMatrix
 from ..._operators.base import Operator
-from ..._operators.sparse import SparseMatrix
 from ..._plan.constants import Steps
 from ..._plan.plan import DENSE, FACTOR, ITERATIONS, Plan, describe
 from ..._plan.planner import can_afford_normal
 from ..._problem.problem import Problem
 from ..._solvers.base import Settings
 from ..._solvers.sequence import CHOLESKY, LSQR, SequenceSolver
-from ..._sparse.rows import Rows
+from .feasible import feasible_guess, nearest
 from .interior import interior_guesses
 from .local import restricted, surroundings
 from .model import Guess, Model, Point
@@ -27,6 +26,7 @@ from .steps import InexactSteps, Tally
 from .verified import VerifiedSteps
 
 _LARGE, _FEW, _LOCAL_ROUNDS = 4000, 400, 4  # unknowns; one in so many is few
+UNFELT = 100  #: times the tolerance: a penalty that is too small to choose among minimisers
 _PROJECTION = "l-bfgs"  # as `Plan.pivoting`
 
 
@@ -39,7 +39,8 @@ class ActiveSetMethod:
     """Minimises models that share the matrix K.
 
     A `plan` with no `pivoting` sends every step by that route. `normal` is KᵀK, if it is formed.
-    `ridge` is a lower bound on the least singular value of K.
+    `ridge` is a lower bound on the least singular value of K, which `is_rounded` if it came
+    in single precision.
     """
 
     def __init__(
@@ -51,9 +52,10 @@ class ActiveSetMethod:
         plan: Plan | None = None,
         normal: NormalMatrix | None = None,
         ridge: float = 0.0,
+        is_rounded: bool = False,
     ) -> None:
         self._settings, self.rtol, self.tally, self._given = settings, rtol, tally, plan
-        self._inexact, self._is_guessing = None, False
+        self._inexact, self._is_guessing, self._is_rounded = None, False, is_rounded
         self._projects, self._ridge = suits_projection(K, plan), ridge
         if plan is None or plan.pivoting:
             pivoting = LSQR if self._projects else plan and Plan(str(plan.pivoting))
@@ -62,7 +64,7 @@ class ActiveSetMethod:
         # What suited the last working set may not suit the others, so Cholesky may give way to QR.
         if plan is not None and plan.method not in ITERATIONS and (plan.pivoting or plan == DENSE):
             plan = FACTOR
-        self.verified = VerifiedSteps(K, settings, rtol, plan, tally)
+        self.verified = VerifiedSteps(K, settings, rtol, plan, tally, is_rounded)
         self._is_verified = False  # whether those steps gave the last point
 
     def route(self, has_rows: bool) -> Plan:
@@ -87,6 +89,14 @@ class ActiveSetMethod:
         method._is_guessing, method._projects = True, False
         return method
 
+    def steps_for(self, K: Operator, *, factors: bool) -> VerifiedSteps:
+        """Return verified steps of their own for a matrix, which may have to be factored."""
+        plan = None if self._inexact else self._given
+        if factors and (plan is None or plan.method in ITERATIONS):
+            plan = FACTOR
+        settings = replace(self._settings, analyses=Analyses())
+        return VerifiedSteps(K, settings, self.rtol, plan, self.tally, self._is_rounded)
+
     def can_factor(self, K: Operator) -> bool:
         """Say whether a few dozen factorizations are allowed, and within reason."""
         given = Steps.DESCENT, self._settings.memory, self._settings.analyses
@@ -110,7 +120,8 @@ class ActiveSetMethod:
         rtol = self.rtol * (min(model.length(model.b), 1) or 1)  # far bounds may set the scale
         point = project(model, x, self._ridge, rtol, self.tally)
         if point.error <= rtol * (1 if self._ridge else 0.4):  # room for the least norm
-            self._is_verified, point.is_unique = False, self._ridge > 0
+            self._is_verified = False
+            point.is_unique = self._ridge * norm(point.x) > UNFELT * self.rtol
             point.rank = int(np.count_nonzero(point.active == 0)) if self._ridge else None
             return point, point.guess()
         if point.moved > self.rtol:
@@ -148,7 +159,7 @@ class ActiveSetMethod:
     def _verify(
         self, model: Model, guess: Guess, shift: float, patience: int
     ) -> tuple[Point | None, Guess]:
-        point, guess = pivot(self.verified, model, guess, shift, patience)
+        point, guess = pivot(self.verified, model, self._drawn_in(model, guess), shift, patience)
         self.tally.note(f"pivoting with verified solves, by {describe(self.verified.plan)}")
         self._is_verified = True
         return (point if point is None or point.error <= self.rtol else None), guess
@@ -173,39 +184,39 @@ class ActiveSetMethod:
     def _safely(self, model: Model, x: Array) -> Point:
         """Let an interior-point method guess the set, and descend if pivoting fails even then."""
         self.tally.note("an interior-point method, as pivoting did not settle")
-        x = self._feasible(model) if model.B.m else model.clipped(x)
+
+        def minimise(other: Model) -> Point:
+            return self._another(other.K, 1e-11, Tally(self.tally.tick)).minimise(other)
 
         def best_steps() -> InexactSteps | VerifiedSteps:
             return self._inexact if self._inexact and self._normal(model) else self.verified
 
-        for guess in interior_guesses(best_steps, model, x):
+        x, row = nearest(model, 0 * x, minimise) if model.B.m else (model.clipped(x), None)
+        if row is not None:
+            raise ContradictionError(
+                f"no x meets the constraints: row {row} contradicts the other rows or the bounds"
+            )
+        guess = first = model.touching(x)
+        for guess in interior_guesses(best_steps, model, x) if model.residual(x).any() else ():
             if (point := self._settle(model, guess, 0.0, 2)[0]) is not None:
                 return point
         self.tally.note("a descent from one working set to the next")
-        pinned, self._is_verified = -model.pinned.astype(np.int8), True
-        for start in guess, guess._replace(active=pinned):
-            with suppress(ContradictionError):
-                return descend(self.verified, model, start)
-        nothing, failure = np.zeros(pinned.size), "the constraints can only just be met, if at all"
-        return Point(guess.x, pinned, nothing, nothing, np.inf, np.inf, failure)
+        self._is_verified, start = (
+            True,
+            feasible_guess(model, self._drawn_in(model, guess), minimise),
+        )
+        point = self._descend(model, start or first)
+        if point.error <= self.rtol or not model.B.m:
+            return point
+        return min(point, self._descend(model, first), key=lambda end: end.error)
 
-    def _feasible(self, model: Model) -> Array:
-        """Return a point of the region, by bringing Bx as near to its ends as the bounds let."""
-        B, x = model.B, model.clipped(np.zeros(model.n))
-        values = model.values(x)
-        if ((model.lower <= values) & (values <= model.upper)).all():
-            return x
-        slacks = Rows.identity(B.m, float, -1.0)
-        K = SparseMatrix.of(Rows.stacked(B.transposed(), slacks).transposed())
-        norms = K.storage.column_norms
-        is_idle = norms == 0
-        ends = (np.where(is_idle, values, end) for end in (model.lower, model.upper))
-        nearest = Model(K, norms + is_idle, np.zeros(B.m), Rows.empty(values.size), *ends)
-        point = self._another(K, 1e-11, Tally(self.tally.tick)).minimise(nearest)
-        x, misses = point.x[: model.n], abs(nearest.residual(nearest.clipped(point.x)))
-        if misses.max() > 10 * point.error + 1e-11 * model.terms(x).max():
-            raise ContradictionError(
-                f"no x meets the constraints: row {misses.argmax()} contradicts the other rows "
-                "or the bounds"
-            )
-        return model.clipped(x)
+    def _drawn_in(self, model: Model, guess: Guess) -> Guess:
+        """Forget x if inexact steps may have taken it far along what is only rounding in K."""
+        return guess._replace(x=model.clipped(np.zeros(model.n))) if self._is_rounded else guess
+
+    def _descend(self, model: Model, start: Guess) -> Point:
+        point = descend(self.verified, model, start)
+        if point.error > self.rtol:  # no feasible x is further from the best fit than its misfit
+            misfit = model.length(model.residual(point.x)) / model.size(point.x)
+            point.error = min(point.error, misfit)
+        return point
