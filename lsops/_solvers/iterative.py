@@ -43,6 +43,10 @@ def _scale_by_constraints(B: Operator, norms: Array) -> Array:
 class IterativeSolver(CorrectedSolver):
     """Needs a probe only until it knows the least singular value and the null space."""
 
+    _prober: Prober
+    _has_halted: bool  # whether the last attempt stopped its probe at the damping
+    _is_null_found: bool  # and whether what was left of that probe proved null
+
     def _prepare(self, problem: Problem) -> None:
         super()._prepare(problem)
         self._has_prober = False
