@@ -32,7 +32,7 @@ MOST_VECTORS = sum(_HARVESTS)
 _NOISE = 1e-12  # in a null vector of unit length
 _FAINT = 0.03  # beside the damping
 _INFLATED = 1e3  # times the size of the probe
-_MOST_RANGE = 1e10  # of the units within a basis, by which they magnify its rounding
+_MOST_GAIN = 1e10  # by which the user's units may magnify the rounding in a basis
 _PROJECTIONS = 3
 _CANCELLED = 1e3  # times what is left of x: a step whose rounding needs another
 
@@ -188,8 +188,8 @@ class Prober:
         # Rounding in a tiny column would otherwise pass for a large part of a vector.
         basis[(abs(basis) / self._units / self.sizes(basis)).max(axis=1, initial=0) < _NOISE] = 0
         basis = basis if self.known is None else self.known.project(basis)
-        units = self.scale[basis.any(axis=1)]
-        if units.max() > _MOST_RANGE * units.min():
+        least = np.linalg.svd(basis / self.sizes(basis), compute_uv=False)[-1]
+        if self.scale[basis.any(axis=1)].max() > _MOST_GAIN * least:
             return None
         if self.A.storage.has_matrix and self.floor == EPS:
             A, large = self.A.storage.matrix, abs(basis) / self._units > _LARGE * self.sizes(basis)

@@ -41,13 +41,16 @@ class CorrectedSolver(KrylovSolver):
         answer = self._iterate(x0)
         if problem.B is not None:
             answer = self._restarted(problem, answer, aim)
+        if answer.is_abandoned:
+            return answer
         if problem.S.root is not None and problem.storage.has_entries and not answer.failure:
-            answer.fit_error += self._effect_of_weighting(problem, answer.x)
+            answer.fit_error += (effect := self._effect_of_weighting(problem, answer.x))
+            answer.failure = ROUNDING_STOPS if effect and answer.fit_error > rtol else ""
         # The verdict on a result in single precision is more lenient than that of a route.
         allowed = rtol if answer.fit_error <= rtol else max(rtol, default_rtol(problem))
         if is_exposed and answer.fit_error <= allowed:
+            answer.failure = answer.failure if answer.fit_error > rtol else ""
             self._remove_null_part(problem, answer, allowed)
-        answer.failure = "" if answer.fit_error <= rtol else answer.failure or ROUNDING_STOPS
         return answer
 
     def _effect_of_weighting(self, problem: Problem, X: Array) -> float:
@@ -57,8 +60,10 @@ class CorrectedSolver(KrylovSolver):
         def effect(gradient: Array) -> float:
             gradient = plain(gradient if problem.B is None else self._reduction.lift(gradient))
             sizes = column_norms(gradient) if M is None else M.normal_norms(gradient)
-            by_ridge = column_norms(gradient).max() / problem.damp if problem.damp else math.inf
-            return min(sizes.max() / self._sigma if self._sigma else math.inf, by_ridge)
+            by_ridge = float(column_norms(gradient).max()) / max(
+                problem.damp, self._ridge(), 1e-300
+            )
+            return min(float(sizes.max()) / max(self._sigma, 1e-300), by_ridge)
 
         norms = problem.storage.column_norms[:, None]
         if not X.size or effect(EPS * norms * noise(len(X), 1, X.dtype)) < self._rtol / 100:

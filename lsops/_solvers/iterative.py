@@ -281,10 +281,8 @@ class IterativeSolver(CorrectedSolver):
             nullity = sum(span.dimension for span in answer.null_space)
             answer.rank = len(answer.x) - (0 if damp else int(self._empty.sum()) + nullity)
         answer.x[self._empty] = 0
-        bounds = np.hypot(
-            bounds,
-            EPS / 2 * prober.sizes(answer.x) / np.maximum(self._sizes, self._unreduced_sizes),
-        )
+        rounding = EPS / 2 * column_norms(self._norms[:, None] * answer.x)
+        bounds = np.hypot(bounds, rounding / np.maximum(self._sizes, self._unreduced_sizes))
         answer.itn, answer.fit_error = run.itn + prober.itn, float(bounds.max(initial=0))
         if run.itn >= self.limit or not answer.failure:
             answer.failure = self._failure(run)
