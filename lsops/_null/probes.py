@@ -186,7 +186,11 @@ class Prober:
     def _tidied(self, basis: Array) -> DenseSpan | None:
         """Return the span, unless entries that matter to the norm are too small to be found."""
         # Rounding in a tiny column would otherwise pass for a large part of a vector.
-        basis[(abs(basis) / self._units / self.sizes(basis)).max(axis=1, initial=0) < _NOISE] = 0
+        # Ill conditioning magnifies it, but then the vectors are null without it too.
+        parts = (abs(basis) / self._units / self.sizes(basis)).max(axis=1, keepdims=True)
+        is_sparse = ((parts >= _NOISE) & (parts < _LARGE)).any()
+        is_sparse = is_sparse and self.is_null(basis * (parts >= _LARGE), self.K)
+        basis = basis * (parts >= (_LARGE if is_sparse else _NOISE))
         basis = basis if self.known is None else self.known.project(basis)
         least = np.linalg.svd(basis / self.sizes(basis), compute_uv=False)[-1]
         if self.scale[basis.any(axis=1)].max() > _MOST_GAIN * least:

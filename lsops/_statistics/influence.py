@@ -46,7 +46,8 @@ class Partialled:
         self._solver = PlannedSolver(rest, Settings())  # seeking the least norm finds the rank
         C = plain(C, np.promote_types(problem.dtype, np.float64))
         units = reciprocal(column_norms(problem.S.forward(C)))
-        left, turn = self._partial_out(C * units), np.eye(chosen.size)
+        left, turn = self._partial_out(C := C * units), np.eye(chosen.size)
+        scale = reciprocal(norms_of(rest.weighted)) if others.shape[1] else np.empty(0)
         self.rank = left.rank
         # A short direction is the difference of long ones, so their errors may swamp it.
         for _ in range(_PASSES):
@@ -55,7 +56,9 @@ class Partialled:
             is_null = lengths <= self._rcond * np.hypot(1, column_norms(left.fit))
             if not (is_inexact := ~is_null & (left.error > _ENOUGH * lengths)).any():
                 break
-            left.improve(is_inexact, self._partial_out(plain(left.residual[:, is_inexact])))
+            # Formed afresh, its residual has only the rounding of its own terms.
+            fits = others.forward(plain(scale[:, None] * left.fit[:, is_inexact]))
+            left.improve(is_inexact, self._partial_out(plain(C @ turn[:, is_inexact] - fits)))
         else:
             raise NumericalError("the chosen columns are too nearly dependent on the others")
         gains = turn.conj().T * np.divide(1, lengths, where=~is_null, out=0 * lengths)[:, None]

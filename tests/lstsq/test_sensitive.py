@@ -136,3 +136,12 @@ def test_shares_in_single_precision_keep_their_rank_for_a_double_b(rng):
     result = lsops.lstsq(A.astype("f"), b)
     assert result.rank == 5
     assert error(result.x, np.linalg.lstsq(A, b, rcond=1e-10)[0]) < 1e-5
+
+
+def test_a_subtotal_beside_a_time_stamp_is_found_by_iteration(rng):
+    levels = [sp.eye_array(k, format="csr")[rng.permutation(2000) % k] for k in (250, 90)]
+    pay, bonus, times = rng.integers(0, [[10**7], [10**4], [10**4]], (3, 2000))
+    A = sp.hstack([np.c_[pay, bonus, pay + bonus, 1.6e9 + times], *levels], "csr")
+    result = lsops.lstsq(A, rng.normal(size=2000), M="schur")
+    assert (result.method, result.rank) == ("lsqr with schur", 342)
+    assert abs(result.x[:3] @ [1, 1, -1]) < 1e-9 * np.linalg.norm(result.x[:3])

@@ -113,3 +113,14 @@ def test_covariance_beside_trends_from_a_far_origin(form, origin, rng):
     r = lsops.lstsq(near, x + rng.normal(size=150)).residual
     expected = lsops.covariance(near, r, columns=[0], kind="HC1")
     assert_allclose(lsops.covariance(FORMS[form](far), r, columns=[0], kind="HC1"), expected, 1e-5)
+
+
+@pytest.mark.parametrize("form", ["sparse", "dense", "operator"])
+@pytest.mark.parametrize("columns", [[7, 8], [2, 5, 8], [1, 3, 4]])
+def test_effects_stay_undetermined_together_beside_a_time_stamp(columns, form, rng):
+    sites = sp.eye_array(7, format="csr")[np.arange(400) % 7]
+    A = sp.hstack([np.c_[np.ones(400), 1.6e9 + rng.integers(0, 500, 400)], sites], "csr")
+    residual = lsops.lstsq(A, rng.normal(size=400)).residual
+    with pytest.warns(RuntimeWarning, match="do not determine"):
+        block = lsops.covariance(FORMS[form](A), residual, columns=columns)
+    assert_array_equal(np.isnan(block.diagonal()), np.array(columns) != 1)
