@@ -70,7 +70,7 @@ class Factorization:
     @property
     def rank(self) -> int:
         core = self.solves.core
-        if self.problem.damp and not core.dependent.size:
+        if self.problem.damp and not (core.dependent.size and self.options.may_balance):
             return self.shape[0]
         return core.T.n - core.dependent.size
 

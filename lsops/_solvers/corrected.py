@@ -76,7 +76,7 @@ class CorrectedSolver(KrylovSolver):
         feasible = self._offset
         for restarts in range(_MOST_RESTARTS + 1):
             shares = self._sizes / fit_sizes(problem, answer.x)
-            answer.fit_error = max(answer.fit_error, EPS) * float(shares.max(initial=EPS))
+            answer.fit_error = max(answer.fit_error, EPS) * float(shares.max(initial=1))
             if answer.is_abandoned or answer.failure or answer.fit_error <= rtol:
                 break
             answer.failure = ROUNDING_STOPS
@@ -115,7 +115,9 @@ class CorrectedSolver(KrylovSolver):
                 (np.hypot(A.norms(b - A.forward(Z)), damp * column_norms(Z)) / sizes).max()
                 for b, Z in ((0, Y), (problem.weighted_b, X))
             )
-            if not (error := min(math.hypot(answer.fit_error, moved), misfit)) <= rtol:
+            # A null part is part of the error, so it cannot be much larger.
+            error = min(answer.fit_error + moved, misfit)
+            if not (moved <= max(2 * answer.fit_error, rtol / 10) and error <= rtol):
                 return
             answer.x, answer.fit_error = X, error
             if (column_norms(Y) <= _LOOSEST * column_norms(X)).all():
