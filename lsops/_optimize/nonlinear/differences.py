@@ -16,7 +16,7 @@ from ..._compiled.vectors import EPS, norm
 from .groups import Groups
 from .residuals import Residuals, Trial
 from .stencil import Stencil
-from .step_search import USABLE, Estimate, StepSearch
+from .step_search import USABLE, Estimate, StepSearch, merged
 
 #: The order of each scheme. A complex step has no rounding to balance against.
 SCHEMES = {"2-point": 1, "3-point": 2, "cs": 0}
@@ -113,11 +113,15 @@ class Differences:
             self.is_noise = np.zeros(steps.size, bool)
             self.has_searched = norm(np.fmin(first.errors, 1)) > goal * math.sqrt(steps.size)
             if self.has_searched:
-                goals = np.where(self._is_given, max(goal, _GIVEN_ERROR), goal)
+                is_kept = self._is_given & (not self._is_sharp)
+                goals = np.where(is_kept, max(goal, _GIVEN_ERROR), goal)
                 room, rounding = self._stencil.room(point.x), precision * _terms(point, first.norms)
                 search = StepSearch(first, self.groups, point.x, room, rounding)
                 best = search.run(partial(self._estimate, point), goals, is_far=is_final)
                 self.is_noise = search.is_noise
+            if (local := self._nearer(point, best)) is not None:
+                best, self.has_searched = local, True
+            if self.has_searched:
                 self._stencil.remember(first.steps, best.steps, best.norms)
         self._follow(point, best.steps, best.norms, is_checked=True)
         self._check = Estimate(best.steps, np.zeros(0), best.norms, best.errors)
@@ -131,6 +135,21 @@ class Differences:
         self._set_order(2)
         self._stencil.widen(self._relative_step / before)
         return True
+
+    def _nearer(self, point: Trial, wide: Estimate) -> Estimate | None:
+        """Return it mended, if a step that changes f by its whole size belies a much shorter one.
+
+        Far beyond a bend, f can be straight again, and then its slope shows no error.
+        """
+        changes, terms = wide.steps * wide.norms, _terms(point, wide.norms)
+        if not (is_far := changes > terms).any():
+            return None
+        near = self._estimate(
+            point, np.where(is_far, wide.steps * self._relative_step * terms / changes, 0.0)
+        )
+        is_belied = is_far & (near.errors < _GIVEN_ERROR)
+        is_belied &= self.groups.norms(near.entries - wide.entries) > USABLE * near.norms
+        return merged(self.groups, is_belied, near, wide) if is_belied.any() else None
 
     def _worst_error(self) -> float:
         return max([EPS, *(error for error in self._check.errors.tolist() if error < USABLE)])

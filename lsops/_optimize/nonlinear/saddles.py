@@ -40,12 +40,12 @@ class SaddleSearch:
     ) -> None:
         self._at, self._residuals, self._box, self._worth = at, residuals, box, worth
         x, norms = at.point.x, at.model.norms
-        self._sizes, self._is_dead = np.empty(x.size), np.empty(x.size, bool)
+        self._sizes, self.is_dead = np.empty(x.size), np.empty(x.size, bool)
         self._is_unmoved, is_few = np.empty(x.size, bool), x.size <= _FEW
-        _classify(x, start, norms, at.size, is_few, self._sizes, self._is_dead, self._is_unmoved)
-        self._dead = (
-            self._is_dead if box is None else self._is_dead & (box[0] < box[1])
-        ).nonzero()[0]
+        _classify(x, start, norms, at.size, is_few, self._sizes, self.is_dead, self._is_unmoved)
+        self._dead = (self.is_dead if box is None else self.is_dead & (box[0] < box[1])).nonzero()[
+            0
+        ]
         self.null_vectors: list[Array] = []
         #: Whether nothing at all has changed f, though something may move.
         self.is_flat = self._dead.size > 0 and not np.count_nonzero(norms)
@@ -55,7 +55,11 @@ class SaddleSearch:
 
     def find_null_vectors(self, steps: DampedSteps) -> None:
         """`steps` has solved for a full step."""
-        self.null_vectors = list(self._null_vectors(steps, self._at.free & ~self._is_dead))
+        at, may_move = self._at, self._at.free
+        if at.is_held and self._box is not None:  # a bound that bears no load holds nothing
+            is_slack = abs(at.gradient) <= _LOST * _LOST * at.size * at.model.norms
+            may_move = may_move | is_slack & (self._box[0] < self._box[1])
+        self.null_vectors = list(self._null_vectors(steps, may_move & ~self.is_dead))
 
     def run(self, *, is_stationary: bool) -> Trial | None:
         x, moves = self._at.point.x, []

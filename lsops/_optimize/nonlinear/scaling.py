@@ -19,6 +19,7 @@ _MOST_ROUNDS = 12
 _FADED = 1e-3  # the part that a dead column keeps of its norm, relative to the residual
 _MOST_REFUSALS = 12
 _FIRST_RADIUS = 10  # at most, over the norm of the residual
+_STALE = 100  # a spread in the ratios of the norms to the scales
 _COLLAPSE = 30  # a fall in the residual beyond which the old scales belong to another problem
 
 
@@ -32,8 +33,11 @@ class Scaling:
             self._given = (float((at.J.norms * x_scale).max(initial=0)) or 1.0) / x_scale
         self.include(at)
 
-    def forget_given(self) -> None:
+    def renew(self, at: Linearization) -> None:
+        """Keep only the present norms of the columns."""
         self._given = None
+        self._scale.fill(0.0)
+        self.include(at)
 
     def include(self, at: Linearization) -> None:
         """Take in the norms of a new Jacobian at the same point."""
@@ -41,10 +45,9 @@ class Scaling:
 
     def follow(self, at: Linearization, change: Array, last_change: Array, left: float) -> None:
         """Do the same after a change in x that left this part of the residual."""
-        #: The scales that come from the columns, whether or not they are in use.
-        self.natural, kept = np.empty(change.size), min(_COLLAPSE * left, 1.0)
-        _follow(at.model.norms, change, last_change, kept, self._scale, self.natural)
-        self.D = self.natural if self._given is None else self._given
+        natural, kept = np.empty(change.size), min(_COLLAPSE * left, 1.0)
+        _follow(at.model.norms, change, last_change, kept, self._scale, natural)
+        self.D = natural if self._given is None else self._given
 
     def refuses(
         self,
@@ -99,6 +102,12 @@ class Scaling:
         self._scale = np.maximum(self._scale, 0.9 * radius * curvatures)
         self.include(at)
         return radius
+
+
+def is_stale(D: Array, at: Linearization) -> bool:
+    """Say whether scales are so far from the norms of the columns that they can hide a step."""
+    ratios = at.model.norms / D
+    return bool(ratios.max() > _STALE * ratios.min(where=ratios > 0, initial=math.inf))
 
 
 @kernel

@@ -10,10 +10,13 @@ import math
 from collections.abc import Iterator
 from contextlib import suppress
 
+import numpy as np
+
 from ..._compiled.memory import FactorTooLargeError
 from ..._compiled.vectors import EPS
 from .residuals import NotFiniteError, Trial
 from .saddles import SaddleSearch
+from .scaling import is_stale
 from .stopping import OUT_OF_EVALUATIONS, POOR, STALLED, STEEP
 from .subproblem import Step, Subproblem
 from .trust_region import TrustRegion
@@ -26,7 +29,7 @@ class Search(TrustRegion):
 
     status: int | None = None
     failure = ""  #: why it stalled
-    _may_rescale = True
+    _last_fresh_start = math.inf  # the cost there
 
     def __iter__(self) -> Iterator[None]:
         proposal = None
@@ -85,6 +88,11 @@ class Search(TrustRegion):
         last = self._backtrack(problem, full) if is_promising else at.point
         if self.at is at:
             route.set_noise(noise)
+            # Scales that are given, or stale, can hide a direction or spoil every step.
+            if not (is_plain and problem.steps.is_factored) and is_stale(self._scaling.D, at):
+                self._scaling.renew(at)
+                self._restart()
+                return True
             # A flawed solve matters only if its word was taken that there is nothing to gain.
             promise, failure = (full, "") if is_promising else (None, failure)
             self._end(status, saddles, promise, last, failure)
@@ -96,6 +104,8 @@ class Search(TrustRegion):
         if step.damping or step.gain > 0.1 * self._stopping.worth(self.at):
             return False
         if steps.has_cut or steps.failure or (steps.may_be_singular and not steps.is_dense):
+            return False
+        if steps.is_dense and is_stale(steps.D, self.at):
             return False
         saddles.find_null_vectors(steps)
         return not saddles.null_vectors
@@ -111,10 +121,9 @@ class Search(TrustRegion):
             self._restart()
         elif self._land() and promise:
             self._restart()  # to judge the other unknowns without these
-        elif promise and self._may_rescale and self.at.cosine(self.at.model.norms) > STEEP:
-            # Scales that are stale, or given, can let one wild unknown spoil every step.
-            self._may_rescale = False
-            self._scaling.forget_given()
+        elif promise and self.at.point.bulk < (1 - STEEP) * self._last_fresh_start:
+            # One wild unknown can spoil every step, until its curvature is measured.
+            self._last_fresh_start = self.at.point.bulk
             self._restart()
         elif saddles.is_cut_short or (promise and self._residuals.left <= 0):
             self.status = OUT_OF_EVALUATIONS
@@ -136,12 +145,15 @@ class Search(TrustRegion):
             return "the differences of fun are noise at every step, so it is noisy or not smooth"
         if promise is None:
             return ""
-        roughness = differences.roughness if differences else 0.0
-        is_stiff = self._route.lightening is not None
-        if stopping.is_stalled(at, self._scaling.natural, promise, roughness, is_stiff):
+        is_at_edge = math.isinf(last.cost)
+        roughness = differences.roughness if differences and not is_at_edge else 0.0
+        # Heavy rows, as at an edge, make any gradient seem small. Dead unknowns have been tried.
+        is_steep = is_at_edge or self._route.lightening is not None
+        is_steep |= at.cosine(np.where(saddles.is_dead, np.inf, at.model.norms)) > STEEP
+        if stopping.is_stalled(at, promise, roughness, is_steep):
             return "no step lowers the cost, though the gradient is not small; " + (
                 "fun or jac is not finite just beyond x, so set bounds"
-                if math.isinf(last.cost)
+                if is_at_edge
                 else "jac may be wrong, or fun noisy or not smooth"
             )
         return ""
@@ -180,6 +192,8 @@ class Search(TrustRegion):
                 break
             radius = min(radius, step.length) / _SHORTER
             step = self._step(problem, radius, _SHORTER * step.damping)
+        if math.isinf(trial.cost):
+            self._stop_short(problem, _MOST_TRIES)
         return trial
 
     def _land(self) -> bool:

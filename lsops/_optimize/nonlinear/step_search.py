@@ -15,7 +15,7 @@ from .groups import Groups
 from .stencil import SHORTEST
 
 USABLE = 0.2  #: the relative error up to which a difference says something of the derivative
-_RUNG, _MOST_RUNGS = 30.0, 24
+_RUNG, _MOST_RUNGS = 30.0, 48  # enough to go the farthest, and then turn
 _FARTHEST = 1e40  # times the size of x
 
 
@@ -55,7 +55,7 @@ class StepSearch:
             is_tried = is_open & (abs(wanted - steps) > 0.5 * steps)
             last = estimate(wanted * is_tried)
             is_better = is_tried & (last.errors < np.minimum(0.5 * best.errors, USABLE))
-            best = self._merged(is_better, last, best)
+            best = merged(self._groups, is_better, last, best)
             goes_on = is_better
             if (is_level := is_tried & (best.errors >= USABLE)).any():
                 is_steeper = last.norms > 3 * norms
@@ -74,9 +74,8 @@ class StepSearch:
         is_rounding = is_unusable & (changes <= 10 * self._rounding)
         self.is_noise &= is_unusable & ~is_rounding
         if is_rounding.any():
-            best = self._merged(
-                is_rounding, best._replace(entries=np.zeros(()), norms=np.zeros(())), best
-            )
+            zero = best._replace(entries=np.zeros(()), norms=np.zeros(()))
+            best = merged(self._groups, is_rounding, zero, best)
         return best
 
     def _may_widen(self, last: Estimate, is_far: bool) -> Array:
@@ -85,8 +84,9 @@ class StepSearch:
         is_hidden &= is_far & (last.steps < _FARTHEST * self._size)
         return np.isfinite(last.norms) & (is_short | is_hidden)
 
-    def _merged(self, is_new: Array, new: Estimate, old: Estimate) -> Estimate:
-        if not is_new.any():
-            return old
-        masks = is_new, self._groups.spread(is_new), is_new, is_new
-        return Estimate(*map(np.where, masks, new, old))
+
+def merged(groups: Groups, is_new: Array, new: Estimate, old: Estimate) -> Estimate:
+    if not is_new.any():
+        return old
+    masks = is_new, groups.spread(is_new), is_new, is_new
+    return Estimate(*map(np.where, masks, new, old))

@@ -88,18 +88,15 @@ class Stopping:
             _is_within(f, 100 * at.precision, at.J.terms(self._start.x))
         )
 
-    def is_stalled(
-        self, at: Linearization, D: Array, full: Step, roughness: float, is_stiff: bool
-    ) -> bool:
+    def is_stalled(self, at: Linearization, full: Step, roughness: float, is_steep: bool) -> bool:
         """Say whether this is no minimum, given that nothing came of what a full step promised.
 
         The promise may be within the `roughness` of fun. It is also empty at a minimum where the
-        Jacobian is singular, and there the gradient is small; but heavy rows make it seem so too.
+        Jacobian is singular, but there the cost is not steep.
         """
         spread = at.size / math.sqrt(max(at.r.size, 1))
         if full.gain <= 10 * roughness * (roughness + spread):
             return False
-        is_steep = is_stiff or at.cosine(D) > STEEP
         return is_steep and not (self.is_short(at, full) or self.may_be_noise(at))
 
 

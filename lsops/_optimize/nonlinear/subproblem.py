@@ -68,10 +68,10 @@ class Subproblem:
         a step that fell short. Return None if it does not promise to do much better.
         """
         actual = self._at.residual_at(trial)
-        y = self.steps.solve(step.damping, actual - self._r - step.image)
+        y = self.steps.solve(step.damping, actual - self._r - self.steps.J.dot(trial.x - self._x))
         if not norm(y) <= 0.5 * step.length:
             return None
-        end = trial.x + y / self.steps.D
+        end = step.x + y / self.steps.D
         end = end if self._box is None else np.clip(end, *self._box)
         before, after = norm(self._r), norm(actual + self.steps.J.dot(end - trial.x))
         return end if (before - after) * (before + after) > step.gain else None

@@ -21,6 +21,7 @@ from .subproblem import Step, Subproblem
 
 _SLOW = 0.1  # a part of the cost; where steps gain less, the residual is likely to stay large
 _MOST_CORRECTIONS = 12
+_PART = 0.4  # under a half, since a full step goes twice as far as the zero of a square root
 
 
 class TrustRegion:
@@ -89,6 +90,9 @@ class TrustRegion:
                 ratio = -math.inf
             if self.at is at and self.interior:
                 self.interior.refused(at.point.x, step.x, is_undefined=math.isinf(ratio))
+            is_past_edge = math.isinf(trial.cost) and 0 < np.isnan(trial.f).sum() < trial.f.size
+            if is_past_edge and self._stop_short(problem, 3):
+                return None
             self._resize(step, ratio)
             status = self._stopping.after_step(at, problem.steps.D, step, ratio)
             if not is_sure and (status is not None or problem.steps.is_factored):
@@ -98,6 +102,23 @@ class TrustRegion:
                 self._last = problem, step
                 return status
         return None
+
+    def _stop_short(self, problem: Subproblem, tries: int) -> bool:
+        """Move by a part of the full step, if that goes as predicted; say if so.
+
+        At the edge of the domain of fun, damping turns a step towards the gradient, which points
+        across the edge. The full step leads along it.
+        """
+        at, worth = self.at, self._stopping.worth(self.at)
+        change = self._step(problem, math.inf, 0.0).x - at.point.x
+        for k in range(1, tries + 1):
+            step = problem.step_to(at.point.x + _PART**k * change, 0.0)
+            if step.gain <= worth or self._residuals.left <= 0:
+                break
+            if (trial := self._residuals.at(step.x)).cost < math.inf:
+                ratio = at.fall_to(trial) / step.gain
+                return ratio > GOOD and self._move(trial, ratio)
+        return False
 
     def _restart(self) -> None:
         """Choose the radius and the scales afresh at the next step."""
