@@ -148,8 +148,9 @@ def least_squares(
     )
     with arguments.mapper(workers, is_needed=not callable(jac)) as mapper:
 
-        def begin(x: Array) -> Search:
-            start, region = residuals.first(x), box if is_bounded else None
+        def begin(x: Array, is_on_bound: bool) -> Search:
+            with np.errstate(divide="raise" if is_on_bound else None):
+                start, region = residuals.first(x), box if is_bounded else None
             arguments.refuse_like_scipy(method, fewer_residuals_than_unknowns=start.f.size < n)
             jacobian: Call | Differences = Call(jac, *extras)
             noise = _ROUNDING
@@ -184,15 +185,15 @@ def least_squares(
     return result
 
 
-def _begun(begin: Callable[[Array], Search], x: Array, box: tuple[Array, Array]) -> Search:
+def _begun(begin: Callable[[Array, bool], Search], x: Array, box: tuple[Array, Array]) -> Search:
     """Begin at x, or just inside the bounds if it is on them and the functions fail there."""
     if ((is_on := (x == box[0]) | (x == box[1])) & (box[0] < box[1])).any():
         with suppress(Exception), np.errstate(all="ignore"):
-            return begin(x)
+            return begin(x, True)
         margin = np.minimum(1e-10 * np.maximum(abs(x), 1), (box[1] - box[0]) / 2)
         x = np.where(is_on, np.clip(x, box[0] + margin, box[1] - margin), x)
     try:
-        return begin(x)
+        return begin(x, False)
     except NotFiniteError as error:
         raise ValueError("{} not finite in the initial point: {}".format(*error.args)) from None
 

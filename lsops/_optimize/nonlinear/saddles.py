@@ -78,7 +78,20 @@ class SaddleSearch:
         if self._best is None and len(moves) > 1:
             for direction in self._mixtures(moves[:_MOST_DIRECTIONS]):
                 self._walk_both_ways(direction)
+        if self._best is None and self._box is not None and x.size <= _FEW:
+            self._leave_bounds(*self._box)
         return self._best
+
+    def _leave_bounds(self, lower: Array, upper: Array) -> None:
+        """Where a bound has killed an unknown, another value of that may turn the gradient."""
+        x, sizes = self._at.point.x, self._sizes
+        held = ((x == lower) | (x == upper)) & (lower < upper) & ~self.is_dead
+        for j, dead, way in itertools.product(held.nonzero()[0], self._dead, (-1, 1)):
+            end = x.copy()
+            end[j] += _FELT * sizes[j] * (1 if x[j] == lower[j] else -1)
+            room = x[dead] - lower[dead] if way < 0 else upper[dead] - x[dead]
+            end[dead] += way * min(0.99 * room, 10 * sizes[dead])
+            self._probe(end)
 
     def _coordinates(self) -> Iterator[Array]:
         """Yield the unknowns that have no effect: each if they are few, and all at once."""
