@@ -252,3 +252,120 @@ def test_no_arrays_wait_for_the_cycle_collector(copies):
         gc.set_debug(0)
         gc.garbage.clear()
     assert not [kind for kind in kept if kind.__module__.startswith("lsops._optimize.nonlinear")]
+
+
+def complex_step(fun):
+    return lambda p: np.array([fun(p + 1e-99j * e).imag * 1e99 for e in np.eye(p.size)]).T
+
+
+@pytest.mark.parametrize("unit", [1e-19, 1e-14, 1e15])
+def test_a_given_scale_hides_no_unknown(unit):
+    truth, x0 = [3 * unit, 3.3, 0.6, unit], [unit, 3, 1, 0]
+    assert_fits(lambda p: bell(p) + p[3], truth, x0, x_scale=1.0)
+
+
+@pytest.mark.parametrize("rate", [0.05, 0.07])
+def test_the_scales_of_a_far_start_hide_no_unknown(rate):
+    years = 1900 + 15 * T
+    assert_fits(lambda p: p[0] * np.exp(p[1] * years), [1e-24, 0.03], [1e-24, rate])
+
+
+@pytest.mark.parametrize("is_exact", [False, True])
+@pytest.mark.parametrize("power", [0.3, 0.5])
+@pytest.mark.filterwarnings("ignore:invalid value encountered")
+def test_the_search_follows_the_edge_of_the_domain(power, is_exact):
+    def model(p):
+        return (p[0] + 500 * p[1] * T) ** power
+
+    def jac(p):
+        return (power * (p[0] + 500 * p[1] * T) ** (power - 1))[:, None] * np.c_[T**0, 500 * T]
+
+    assert_fits(model, [4e-11, 1e-12], [1, 1], jac=jac if is_exact else "2-point")
+
+
+def test_a_width_is_differenced_in_single_precision_beside_a_time_stamp():
+    def model(p):
+        return (p[0] + p[1] * np.tanh((1.6e9 + 100 * T - p[2]) / p[3])).astype(np.float32)
+
+    y = model([9e4, 50, 1.6e9 + 240, 25]) + NOISE.astype(np.float32)
+    fit = lsops.least_squares(lambda p: model(p) - y, [0, 0, 1.6e9 + 300, 100])
+    assert fit.success
+    assert fit.cost <= NOISE @ NOISE / 2
+
+
+@pytest.mark.parametrize("jac", ["2-point", "3-point"])
+def test_a_difference_from_a_bound_does_not_jump_a_bend(jac):
+    fit = lsops.least_squares(lambda p: np.hypot(1e15 * p - 3, 1 + T), [0.0], jac, (0, np.inf))
+    assert fit.success
+    assert error(fit.x, np.array([3e-15])) < 1e-3
+
+
+@pytest.mark.parametrize("jac", ["2-point", "3-point"])
+@pytest.mark.parametrize("unit", [1e-14, 1e-12, 1e-10])
+def test_a_difference_beside_the_zero_of_a_root(unit, jac):
+    def model(p):
+        return np.sqrt(p[0] + 600 * p[1] * T)
+
+    fit = assert_fits(model, [3 * unit, unit], [1, 1], jac=jac, bounds=(0, np.inf))
+    exact = assert_fits(model, [3 * unit, unit], [3 * unit, unit], jac=complex_step(model))
+    assert fit.cost <= (1 + 1e-5) * exact.cost
+
+
+@pytest.mark.parametrize("weight", [1e6, 1e9, 1e12])
+def test_a_heavy_curved_row_takes_few_evaluations(weight):
+    y = decay(TRUTH) + 0.01 * NOISE
+    fit = lsops.least_squares(
+        lambda p: np.r_[decay(p) - y, weight * (p[0] * p[1] * p[2] - 5)], np.ones(3)
+    )
+    exact = lsops.least_squares(lambda p: decay([*p, 5 / p.prod()]) - y, TRUTH[:2])
+    assert fit.success
+    assert error(fit.x[:2], exact.x) < 1e-5
+    assert fit.nfev < 60
+
+
+def test_a_saddle_in_a_corner_of_the_bounds():
+    def model(p):
+        return p[0] / (1 + p[1] * np.exp(-p[2] * T))
+
+    assert_fits(model, [70, 9, 1.2], [0, 0, 0], jac=complex_step(model), bounds=(0, np.inf))
+
+
+def test_a_bound_that_kills_an_unknown_is_left():
+    # With no decay its floor has no effect, and from a high floor any decay does harm.
+    def model(p):
+        return p[0] + (p[1] - p[0]) * np.exp(-p[2] * T)
+
+    assert_fits(model, [0.1, 0.5, 0.8], [1, 0.2, 0], bounds=(0, [1, 1, np.inf]))
+
+
+@pytest.mark.filterwarnings("ignore:divide by zero")
+def test_a_start_where_fun_divides_by_zero_moves_inside():
+    assert_fits(lambda p: np.exp(-(((1 + T) / p[0]) ** p[1])), [4, 1.7], [0, 0], bounds=(0, np.inf))
+
+
+def test_a_coarse_diff_step_leaves_the_standard_errors_right():
+    def model(p):
+        return p[0] * np.exp(p[1] * (1900 + 5 * T))
+
+    fit = assert_fits(model, [1e-24, 0.03], [2e-24, 0.03], diff_step=1e-3, se=True)
+    exact = assert_fits(model, [1e-24, 0.03], fit.x, jac=complex_step(model), se=True)
+    assert not fit.undetermined.any()
+    assert np.allclose(fit.se, exact.se, rtol=1e-3, atol=0)
+
+
+@pytest.mark.parametrize("unit", [1e-8, 1e-7])
+def test_a_level_curved_valley_is_followed(unit):
+    assert_fits(lambda p: p[0] * np.exp(-unit * T / p[1]) + p[2], [500, unit, 30], [1, 1, 1])
+
+
+@pytest.mark.parametrize("jac", ["2-point", "3-point", "cs"])
+@pytest.mark.parametrize("x0", [-2.0, 4.0, 30.0])
+def test_a_column_may_vanish_at_a_minimum(x0, jac):
+    fit = lsops.least_squares(lambda p: np.hypot(1, T) + (p - 3) ** 2, x0, jac)
+    assert fit.success
+    assert abs(fit.x[0] - 3) < 1e-3
+
+
+def test_an_overflow_far_from_a_minimum_is_no_edge(rng):
+    for centre, offset in rng.normal(size=(30, 2, 2)):
+        assert lsops.least_squares(lambda p, c=centre: np.cosh(p - c), centre + offset).success

@@ -21,6 +21,7 @@ _LOST = 1e-3  # a singular value, for unit columns
 _MOST_DIRECTIONS, _RANDOM_DIRECTIONS = 8, 2
 _FEW = 32  # unknowns
 _FELT = 1e-3  # a change in the residual, or a rise in the cost, relative to it
+_LEAP = 1e-3  # the part that an unknown keeps, at the far end of a valley
 _DECADES = 40  # over which a walk looks for a change, either way
 
 #: Gives the point at a distance of about 10ᵏ.
@@ -40,12 +41,12 @@ class SaddleSearch:
     ) -> None:
         self._at, self._residuals, self._box, self._worth = at, residuals, box, worth
         x, norms = at.point.x, at.model.norms
-        self._sizes, self.is_dead = np.empty(x.size), np.empty(x.size, bool)
+        self._sizes, self._is_dead = np.empty(x.size), np.empty(x.size, bool)
         self._is_unmoved, is_few = np.empty(x.size, bool), x.size <= _FEW
-        _classify(x, start, norms, at.size, is_few, self._sizes, self.is_dead, self._is_unmoved)
-        self._dead = (self.is_dead if box is None else self.is_dead & (box[0] < box[1])).nonzero()[
-            0
-        ]
+        _classify(x, start, norms, at.size, is_few, self._sizes, self._is_dead, self._is_unmoved)
+        self._dead = (
+            self._is_dead if box is None else self._is_dead & (box[0] < box[1])
+        ).nonzero()[0]
         self.null_vectors: list[Array] = []
         #: Whether nothing at all has changed f, though something may move.
         self.is_flat = self._dead.size > 0 and not np.count_nonzero(norms)
@@ -59,7 +60,7 @@ class SaddleSearch:
         if at.is_held and self._box is not None:  # a bound that bears no load holds nothing
             is_slack = abs(at.gradient) <= _LOST * _LOST * at.size * at.model.norms
             may_move = may_move | is_slack & (self._box[0] < self._box[1])
-        self.null_vectors = list(self._null_vectors(steps, may_move & ~self.is_dead))
+        self.null_vectors = list(self._null_vectors(steps, may_move & ~self._is_dead))
 
     def run(self, *, is_stationary: bool) -> Trial | None:
         x, moves = self._at.point.x, []
@@ -82,10 +83,20 @@ class SaddleSearch:
             self._leave_bounds(*self._box)
         return self._best
 
+    def leaps(self) -> Iterator[tuple[int, Array]]:
+        """Yield each unknown of the weakest null vector, and x with that one far smaller."""
+        x, box = self._at.point.x, self._box
+        for direction in self.null_vectors[:1] if x.size <= _FEW else ():
+            rates = direction / np.where(x == 0, np.inf, x)
+            for j in np.flatnonzero(abs(rates) > 0.1 * abs(rates).max())[:_MOST_DIRECTIONS]:
+                alone = np.where(np.arange(x.size) == j, _LEAP * x, x)
+                if self._residuals.left > 0 and (box is None or box[0][j] < alone[j] < box[1][j]):
+                    yield j, alone
+
     def _leave_bounds(self, lower: Array, upper: Array) -> None:
         """Where a bound has killed an unknown, another value of that may turn the gradient."""
         x, sizes = self._at.point.x, self._sizes
-        held = ((x == lower) | (x == upper)) & (lower < upper) & ~self.is_dead
+        held = ((x == lower) | (x == upper)) & (lower < upper) & ~self._is_dead
         for j, dead, way in itertools.product(held.nonzero()[0], self._dead, (-1, 1)):
             end = x.copy()
             end[j] += _FELT * sizes[j] * (1 if x[j] == lower[j] else -1)

@@ -29,15 +29,25 @@ class Scaling:
     def __init__(self, at: Linearization, x_scale: Array | None) -> None:
         self._refusals, self._given = 0, None
         self._scale = np.zeros(at.point.x.size)
+        self._dropped = self._scale, math.inf  # the scales before they were renewed, and the cost
         if x_scale is not None:
             self._given = (float((at.J.norms * x_scale).max(initial=0)) or 1.0) / x_scale
         self.include(at)
 
+    @property
+    def is_given(self) -> bool:
+        return self._given is not None
+
     def renew(self, at: Linearization) -> None:
         """Keep only the present norms of the columns."""
-        self._given = None
+        self._given, self._dropped = None, (self.lately(at), at.point.bulk)
         self._scale.fill(0.0)
         self.include(at)
+
+    def lately(self, at: Linearization) -> Array:
+        """Return the norms that the columns have had, or would have, at about this cost."""
+        scale, bulk = self._dropped
+        return np.maximum(self._scale, scale if at.point.bulk > 0.99 * bulk else 0.0)
 
     def include(self, at: Linearization) -> None:
         """Take in the norms of a new Jacobian at the same point."""

@@ -3,7 +3,8 @@
 A small gradient or a short step proves nothing where columns are nearly parallel, a row is heavy,
 or differences are wrong. So before any success, the Jacobian is checked, and a full Gauss–Newton
 step with all its singular values must promise nothing. If it does promise something, it is
-shortened until it delivers that or promises no more. Last come the directions that J has lost.
+shortened until it delivers that or promises no more. Scales that are given or stale are dropped
+before the verdict. Last come the directions that J has lost.
 """
 
 import math
@@ -12,16 +13,18 @@ from contextlib import suppress
 
 import numpy as np
 
+from ..._compiled.jit import Array
 from ..._compiled.memory import FactorTooLargeError
-from ..._compiled.vectors import EPS
+from ..._compiled.vectors import EPS, norm
 from .residuals import NotFiniteError, Trial
 from .saddles import SaddleSearch
 from .scaling import is_stale
+from .steps import DampedSteps
 from .stopping import OUT_OF_EVALUATIONS, POOR, STALLED, STEEP
 from .subproblem import Step, Subproblem
 from .trust_region import TrustRegion
 
-_MOST_TRIES, _SHORTER = 40, 8
+_MOST_TRIES, _SHORTER, _MOST_REFITS = 40, 8, 12
 
 
 class Search(TrustRegion):
@@ -79,6 +82,11 @@ class Search(TrustRegion):
         failure, has_cut = problem.steps.failure, problem.steps.has_cut
         saddles.find_null_vectors(problem.steps)
         is_plain = stopping.promises_nothing(at, full) and not (has_cut or saddles.null_vectors)
+        # Scales that are given, or stale, can hide a direction or spoil every step.
+        may_hide = not (is_plain and problem.steps.is_factored) and is_stale(self._scaling.D, at)
+        if may_hide and self._scaling.is_given:
+            self._renew_scales()
+            return False
         if not is_plain and differences and differences.sharpen():
             return True
         if has_cut:
@@ -88,15 +96,17 @@ class Search(TrustRegion):
         last = self._backtrack(problem, full) if is_promising else at.point
         if self.at is at:
             route.set_noise(noise)
-            # Scales that are given, or stale, can hide a direction or spoil every step.
-            if not (is_plain and problem.steps.is_factored) and is_stale(self._scaling.D, at):
-                self._scaling.renew(at)
-                self._restart()
+            if may_hide:
+                self._renew_scales()
                 return True
             # A flawed solve matters only if its word was taken that there is nothing to gain.
             promise, failure = (full, "") if is_promising else (None, failure)
             self._end(status, saddles, promise, last, failure)
         return False
+
+    def _renew_scales(self) -> None:
+        self._scaling.renew(self.at)
+        self._restart()
 
     def _has_shown_all(self, problem: Subproblem, step: Step, saddles: SaddleSearch) -> bool:
         """Say whether the last step was a full one, of full rank, that promised nothing."""
@@ -116,6 +126,8 @@ class Search(TrustRegion):
         """Set the status, unless this is a saddle. `promise` is a full step that failed."""
         is_exact = self._stopping.is_exact(self.at, roundings=1e4)
         better = None if is_exact else saddles.run(is_stationary=promise is None)
+        if better is None and promise and not is_exact:
+            better = self._down_valley(saddles)
         if better is not None and self._move(better, 1.0, may_refuse=False):
             self._residuals.count_probe()  # or probes alone could keep the search going
             self._restart()
@@ -124,13 +136,38 @@ class Search(TrustRegion):
         elif promise and self.at.point.bulk < (1 - STEEP) * self._last_fresh_start:
             # One wild unknown can spoil every step, until its curvature is measured.
             self._last_fresh_start = self.at.point.bulk
-            self._restart()
+            self._renew_scales()
         elif saddles.is_cut_short or (promise and self._residuals.left <= 0):
             self.status = OUT_OF_EVALUATIONS
         else:
             failure = failure and f"the linear solver failed, because {failure}"
             self.failure = failure or self._flaw(saddles, promise, last)
             self.status = STALLED if self.failure else status
+
+    def _down_valley(self, saddles: SaddleSearch) -> Trial | None:
+        """Hold an unknown far along a lost direction, and fit the others to it.
+
+        A valley can be too curved for any straight move, and too level for any short one.
+        """
+        at, worth = self.at, 10 * self._stopping.worth(self.at)
+        points = (self._refitted(j, x) for j, x in saddles.leaps())
+        return next((point for point in points if at.fall_to(point) > worth), None)
+
+    def _refitted(self, held: int, x: Array) -> Trial:
+        """Take full steps from x in all unknowns but one, for as long as they halve the cost."""
+        best = self._residuals.probe(x)
+        with suppress(Exception), np.errstate(all="ignore"):  # fun need not work this far off
+            for _ in range(_MOST_REFITS):
+                if self._residuals.left <= 0 or math.isinf(best.cost):
+                    break
+                at = self._linearized(best, self._jacobian_at(best))
+                at.free[held], D = False, np.where(at.model.norms > 0, at.model.norms, 1.0)
+                end = best.x + DampedSteps(self._route, at.model, D, at.free).solve(0.0, at.r) / D
+                end = self.interior.inside(best.x, end) if self.interior else end
+                best = min(best, self._residuals.probe(end), key=lambda point: point.cost)
+                if best.cost >= 0.5 * at.point.cost:
+                    break
+        return best
 
     def _full_step(self) -> tuple[Subproblem, Step]:
         problem = self._subproblem()
@@ -145,11 +182,14 @@ class Search(TrustRegion):
             return "the differences of fun are noise at every step, so it is noisy or not smooth"
         if promise is None:
             return ""
-        is_at_edge = math.isinf(last.cost)
+        norms = self._scaling.lately(at)
+        is_at_edge = math.isinf(last.cost) and norm(norms * (last.x - at.point.x)) <= at.size
         roughness = differences.roughness if differences and not is_at_edge else 0.0
-        # Heavy rows, as at an edge, make any gradient seem small. Dead unknowns have been tried.
+        # Heavy rows, as at an edge, make any gradient seem small.
         is_steep = is_at_edge or self._route.lightening is not None
-        is_steep |= at.cosine(np.where(saddles.is_dead, np.inf, at.model.norms)) > STEEP
+        is_steep |= at.cosine(norms) > STEEP
+        if differences and not is_steep:
+            is_steep = self._falls_backwards(promise)
         if stopping.is_stalled(at, promise, roughness, is_steep):
             return "no step lowers the cost, though the gradient is not small; " + (
                 "fun or jac is not finite just beyond x, so set bounds"
@@ -157,6 +197,14 @@ class Search(TrustRegion):
                 else "jac may be wrong, or fun noisy or not smooth"
             )
         return ""
+
+    def _falls_backwards(self, step: Step) -> bool:
+        """Say whether the cost falls a little way against a step, which shows that J is wrong."""
+        at = self.at
+        x = at.point.x - 0.01 * (step.x - at.point.x)
+        trial = self._residuals.probe(self.interior.inside(at.point.x, x) if self.interior else x)
+        rounding = at.precision * float(abs(at.r) @ at.terms)
+        return at.fall_to(trial) > 10 * max(self._stopping.worth(at), rounding)
 
     def _can_trust(self, problem: Subproblem, step: Step) -> bool:
         """Say whether a sturdier solver would find no better full step."""

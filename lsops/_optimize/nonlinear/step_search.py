@@ -36,6 +36,7 @@ class StepSearch:
     ) -> None:
         self._first, self._groups, self._room, self._rounding = first, groups, room, rounding
         self._shortest, self._size = SHORTEST * abs(x), np.maximum(abs(x), 1.0)
+        self._magnitude = np.where(x == 0, np.inf, abs(x))
         #: Whether f changes by as much however short the step, and no step gives a derivative.
         self.is_noise = np.zeros(x.size, bool)
 
@@ -56,7 +57,9 @@ class StepSearch:
             last = estimate(wanted * is_tried)
             is_better = is_tried & (last.errors < np.minimum(0.5 * best.errors, USABLE))
             best = merged(self._groups, is_better, last, best)
-            goes_on = is_better
+            # Beside a singularity at zero, the error is level for as long as the step dwarfs x.
+            is_too_wide = ~is_up & (wanted > 0.1 * self._magnitude) & (best.errors > 0.1 * USABLE)
+            goes_on = is_better | is_tried & is_too_wide
             if (is_level := is_tried & (best.errors >= USABLE)).any():
                 is_steeper = last.norms > 3 * norms
                 self.is_noise |= is_level & ~is_up & is_steeper

@@ -84,8 +84,9 @@ class Stopping:
         if at.point.bulk > part * part * self._start.bulk:
             return False
         # Where x has fallen to zero, only the start hints at the size of the constants in fun.
+        has_vanished = at.point.bulk <= (100 * at.precision) ** 2 * self._start.bulk
         return _is_within(f, 10 * part, at.terms) or (
-            _is_within(f, 100 * at.precision, at.J.terms(self._start.x))
+            has_vanished and _is_within(f, 100 * at.precision, at.J.terms(self._start.x))
         )
 
     def is_stalled(self, at: Linearization, full: Step, roughness: float, is_steep: bool) -> bool:
