@@ -19,6 +19,7 @@ _MOST_ROUNDS = 12
 _FADED = 1e-3  # the part that a dead column keeps of its norm, relative to the residual
 _MOST_REFUSALS = 12
 _FIRST_RADIUS = 10  # at most, over the norm of the residual
+_STALE = 100  # a spread in the ratios of the norms to the scales
 _COLLAPSE = 30  # a fall in the residual beyond which the old scales belong to another problem
 
 
@@ -28,12 +29,25 @@ class Scaling:
     def __init__(self, at: Linearization, x_scale: Array | None) -> None:
         self._refusals, self._given = 0, None
         self._scale = np.zeros(at.point.x.size)
+        self._dropped = self._scale, math.inf  # the scales before they were renewed, and the cost
         if x_scale is not None:
             self._given = (float((at.J.norms * x_scale).max(initial=0)) or 1.0) / x_scale
         self.include(at)
 
-    def forget_given(self) -> None:
-        self._given = None
+    @property
+    def is_given(self) -> bool:
+        return self._given is not None
+
+    def renew(self, at: Linearization) -> None:
+        """Keep only the present norms of the columns."""
+        self._given, self._dropped = None, (self.lately(at), at.point.bulk)
+        self._scale.fill(0.0)
+        self.include(at)
+
+    def lately(self, at: Linearization) -> Array:
+        """Return the norms that the columns have had, or would have, at about this cost."""
+        scale, bulk = self._dropped
+        return np.maximum(self._scale, scale if at.point.bulk > 0.99 * bulk else 0.0)
 
     def include(self, at: Linearization) -> None:
         """Take in the norms of a new Jacobian at the same point."""
@@ -41,10 +55,9 @@ class Scaling:
 
     def follow(self, at: Linearization, change: Array, last_change: Array, left: float) -> None:
         """Do the same after a change in x that left this part of the residual."""
-        #: The scales that come from the columns, whether or not they are in use.
-        self.natural, kept = np.empty(change.size), min(_COLLAPSE * left, 1.0)
-        _follow(at.model.norms, change, last_change, kept, self._scale, self.natural)
-        self.D = self.natural if self._given is None else self._given
+        natural, kept = np.empty(change.size), min(_COLLAPSE * left, 1.0)
+        _follow(at.model.norms, change, last_change, kept, self._scale, natural)
+        self.D = natural if self._given is None else self._given
 
     def refuses(
         self,
@@ -99,6 +112,12 @@ class Scaling:
         self._scale = np.maximum(self._scale, 0.9 * radius * curvatures)
         self.include(at)
         return radius
+
+
+def is_stale(D: Array, at: Linearization) -> bool:
+    """Say whether scales are so far from the norms of the columns that they can hide a step."""
+    ratios = at.model.norms / D
+    return bool(ratios.max() > _STALE * ratios.min(where=ratios > 0, initial=math.inf))
 
 
 @kernel
