@@ -331,9 +331,8 @@ class IterativeSolver(CorrectedSolver):
             answer.failure, self._is_null_plain = _UNRESOLVED, False
             hidden = column_norms(prober.scale * gradient) / max(least, 1e-150)
             hidden = np.minimum(hidden, column_norms(gradient) / damp) if damp else hidden
-            if (
-                bounds := np.maximum(bounds, np.minimum(hidden, run.residuals()))
-            ).max() > self._rtol:
+            bounds = np.maximum(bounds, np.minimum(hidden, run.residuals()))
+            if bounds.max() > max(self._rtol, default_rtol(self._problem)):  # so no verdict passes
                 return bounds
         if not is_null:
             return bounds + np.inf if self._may_hold_null_part(answer) else bounds

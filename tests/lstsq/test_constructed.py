@@ -86,3 +86,12 @@ def test_no_route_is_quietly_wrong(part, pytestconfig):
     counts = Counter(verdicts.values())
     assert not {seed: word for seed, word in verdicts.items() if word not in HONEST}, counts
     assert counts["right"] > 0.8 * count, counts
+
+
+@pytest.mark.parametrize(
+    "seed", [3437, 3983, 5375, 6246, 6448, 8568, 9622, 11220, 24126, 26202, 28271, 40192, 42685]
+)
+def test_rare_paths(seed):
+    """Each of these is the one problem in thousands that needs some safeguard."""
+    problem, _, result = solved(seed)
+    assert verdict(problem, result) in HONEST

@@ -69,22 +69,24 @@ def cholesky_core(T: Rows, options: Options, tries: int = 2) -> Core:
 
 def _are_dependent(core: Core, columns: Array, rcond: float) -> bool:
     T, scale = core.T, core.scale
-    is_even = not has_wide_range(T, scale)
-    Z, weights = np.zeros((T.n, 1), T.data.dtype), noise(columns.size, 1, float)
     # A mixture must pass as each vector would alone, or many true ones could hide one that is not.
     own = rank_tolerance((T.m, T.n), EPS)
     allowed = max(rcond / columns.size**0.5, rcond - own, min(rcond, 10 * EPS))
-    Z[columns] = (weights + np.sign(weights)) * scale[columns, None]
+    Z, weights = np.zeros((T.n, 1), T.data.dtype), noise(columns.size, 1, T.data.dtype)
+    weights += np.sign(weights)
+    Z[columns] = weights * scale[columns, None]
+    is_even, vectors = not has_wide_range(T, scale), NullVectors(core, columns)
     try:
         if is_even and is_null(T, Z - core.solve(T.dot(Z), 0 * Z)[1], scale, allowed):  # unrefined
             return True
-        Z = NullVectors(core, columns).forward(Z[columns])
+        if not is_null(T, Z := vectors.forward(Z[columns]), scale, allowed):
+            return False
+        # If each row cancels, no scaling could say otherwise.
+        clean = without_noise(Z, scale)
+        if is_even or (abs(T.dot(clean)) <= terms(T, clean, rcond)).all():
+            return True
+        scale, levels = balance(T)
+        Z = vectors.forward(weights * scale[columns, None])
     except NumericalError:
         return False
-    if not is_null(T, Z, scale, allowed):
-        return False
-    # If each row cancels, no scaling could say otherwise.
-    if is_even or (abs(T.dot(clean := without_noise(Z, scale))) <= terms(T, clean, rcond)).all():
-        return True
-    scale, levels = balance(T)
     return is_null(T.weighted(1 / levels), Z, scale, allowed)
