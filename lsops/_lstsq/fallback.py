@@ -36,7 +36,7 @@ def sturdier(problem: Problem, plan: Plan, answer: Answer) -> Plan | None:
 
 
 def is_sounder(problem: Problem, new: Answer, old: Answer) -> bool:
-    """Say whether to prefer the later of two answers."""
+    """Say whether to prefer the later of two answers, and flag it if the earlier refutes it."""
     if old.inverse is None:  # which is an iteration that fell short
         is_final = new.inverse is not None or not new.failure
         return is_final or _shortfall(problem, new) <= _shortfall(problem, old)
