@@ -33,6 +33,7 @@ _NOISE = 1e-12  # in a null vector of unit length
 _FAINT = 0.03  # beside the damping
 _INFLATED = 1e3  # times the size of the probe
 _MOST_GAIN = 1e10  # by which the user's units may magnify the rounding in a basis
+_BLUR, _MOST_BLUR = 1e-9, 1e-3
 _PROJECTIONS = 3
 _CANCELLED = 1e3  # times what is left of x: a step whose rounding needs another
 
@@ -167,6 +168,11 @@ class Prober:
         if self.sizes(left := self.errors(run))[0] < RECOVERED or self.is_null(left, self.K):
             return run.sigma()
         return self.singular_value(left)
+
+    def blur(self) -> float:
+        """Return the error of a `span` in the user's units, which magnify that for unit columns."""
+        units = self.scale[self.scale > 0]
+        return min(_MOST_BLUR, _BLUR * float(units.max() / units.min()))
 
     def span(self, first: Array) -> DenseSpan | None:
         """Extend a null vector to a basis, once more probes than it has dimensions span it."""

@@ -100,24 +100,21 @@ class CorrectedSolver(KrylovSolver):
         is_small = answer.fit_error * sizes <= rtol / SLIGHT * damp * column_norms(X)
         if not self._has_met_all or is_small.all() or self._has_full_rank(damp, sigma):
             return
-        limit, is_negligible = (
-            min(2 * answer.itn + 10, self.limit),
-            damp * column_norms(X) <= rtol * sizes,
-        )
+        limit = min(2 * answer.itn + 10, self.limit)
+        is_negligible = (damp * column_norms(X) <= rtol * sizes).any()
         for _ in range(_MOST_RESTARTS + 1):
             Y, run = self._null_part(problem, answer.x, limit)
-            answer.itn += run.itn
-            if run.bounds().max() > _LOOSEST and is_negligible.any():
+            answer.itn, X = answer.itn + run.itn, answer.x - Y
+            in_fit, in_damping = A.norms(A.forward(Y)), damp * column_norms(Y)
+            moved = float((np.hypot(in_fit, in_damping) / sizes).max())
+            misfit = np.hypot(A.norms(problem.weighted_b - A.forward(X)), damp * column_norms(X))
+            error = min(answer.fit_error + moved, float((misfit / sizes).max()))
+            # A null vector, so near the tolerance that it may be all of the error.
+            is_suspect = rtol < error < 10 * rtol and (in_fit <= in_damping / 10).any()
+            if is_suspect or (is_negligible and run.bounds().max() > _LOOSEST):
                 answer.fit_error, answer.failure = math.inf, "M has lost the least norm"
                 return
-            X = answer.x - Y
-            moved, misfit = (
-                (np.hypot(A.norms(b - A.forward(Z)), damp * column_norms(Z)) / sizes).max()
-                for b, Z in ((0, Y), (problem.weighted_b, X))
-            )
-            # A null part is part of the error, so it cannot be much larger.
-            error = min(answer.fit_error + moved, misfit)
-            if not (moved <= max(2 * answer.fit_error, rtol / 10) and error <= rtol):
+            if not error <= rtol:
                 return
             answer.x, answer.fit_error = X, error
             if (column_norms(Y) <= _LOOSEST * column_norms(X)).all():

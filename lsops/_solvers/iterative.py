@@ -350,4 +350,6 @@ class IterativeSolver(CorrectedSolver):
         answer.failure, answer.null_space = _SPOILT, [] if damp else [span]
         bias = run.effect_of(damp, damp * span.part(answer.x)) if damp else 0.0
         answer.x, moved = self._projected(answer.x, span)
-        return bounds + bias + moved
+        # Damping makes an error in the fit of any null part that the basis has missed.
+        missed = prober.blur() * damp * column_norms(answer.x) / self._sizes
+        return bounds + bias + moved + missed
