@@ -139,7 +139,8 @@ class Factorization:
     def _factor_to_the_data(self, options: Options) -> Core:
         """Factor, and again if rounding was taken for data, or data for single precision."""
         core, problem = self._factor(options), self.problem
-        if problem.damp and uncertainty.is_balanced(core) and not _can_refine(core):
+        may_retry = problem.damp and not problem.B.m  # dropping columns could break a constraint
+        if may_retry and uncertainty.is_balanced(core) and not _can_refine(core):
             # Balancing has counted a damping that is far below the rounding in its columns.
             self.options = replace(self.options, may_balance=False)
             core = self._factor(options := replace(options, may_balance=False))

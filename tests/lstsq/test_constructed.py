@@ -89,7 +89,24 @@ def test_no_route_is_quietly_wrong(part, pytestconfig):
 
 
 @pytest.mark.parametrize(
-    "seed", [3437, 3983, 5375, 6246, 6448, 8568, 9622, 11220, 24126, 26202, 28271, 40192, 42685]
+    "seed",
+    [
+        3437,
+        3983,
+        5375,
+        6246,
+        6448,
+        8568,
+        9622,
+        11220,
+        24126,
+        26202,
+        28271,
+        40192,
+        42685,
+        62344,
+        83091,
+    ],
 )
 def test_rare_paths(seed):
     """Each of these is the one problem in thousands that needs some safeguard."""
