@@ -128,9 +128,11 @@ class Factorization:
         damp, finer = self.problem.damp * self.problem.unit, rank_tolerance(self.shape, EPS)
         if damp and core.dependent.size and options.rcond > finer:
             # Damping that would hardly move x still decides the variances.
-            options = replace(options, method="qr", rcond=finer, may_peel=False)
+            options = replace(
+                options, method="qr", rcond=finer, may_peel=False, analyses=Analyses()
+            )
             with self._as_at_first():
-                core = self._factor_tall(replace(options, analyses=Analyses()))
+                core = self._factor_tall(options)
         return core, NullBasis(core, options.rcond, is_damped=bool(damp)), damp
 
     def cond(self) -> Condition:

@@ -15,7 +15,7 @@ from ..._null.space import SparseSpan
 from ..._sparse.compensated import Residuals
 from ..._sparse.rows import Rows
 
-INSENSITIVE = 1e-12
+_INSENSITIVE = 1e-12
 _WORTH_READING = 200  # columns, below which null vectors are as cheap to solve for
 
 
@@ -81,7 +81,7 @@ class Core:
 
     @property
     def is_insensitive(self) -> bool:
-        """Whether rounding T's entries is known to move a fit by at most `INSENSITIVE` of ‖r‖."""
+        """Whether rounding T's entries is known to move a fit by at most `_INSENSITIVE` of ‖r‖."""
         return False
 
     @cached_property
@@ -133,7 +133,7 @@ class FactoredCore(Core):
     @property
     def is_insensitive(self) -> bool:
         factor = self.factor
-        return factor.levels is None and factor.sigma > EPS / INSENSITIVE and self.is_rank_proven
+        return factor.levels is None and factor.sigma > EPS / _INSENSITIVE and self.is_rank_proven
 
     def triangular(self) -> tuple[Factor, Array]:
         return self.factor, np.empty(0, np.intp)
