@@ -31,7 +31,7 @@ class DependentColumns:
             span = SparseSpan(basis)
             if span.dimension == basis.n and span.is_sound:
                 return span
-        return ImplicitSpan(self.N) if self.dense is None else DenseSpan(self.dense)
+        return ImplicitSpan(self.N) if self.dense is None else DenseSpan.of_refined(self.dense)
 
     @cached_property
     def dense(self) -> Array | None:

@@ -18,21 +18,22 @@ from .._operators.probing import gaussian
 from .._problem.precision import SINGLE
 from .._reduce.base import Reduction
 from ..precond._diagonal import Diagonal
-from .criterion import is_null, terms
-from .space import DenseSpan, SparseSpan
+from .criterion import is_null
+from .space import DenseSpan, SparseSpan, echelon
 
 #: The ‖Ke‖/‖e‖ that counts as zero: in double precision; for entries that were rounded to single;
 #: and for products that are.
 NULL, NULL_ENTRIES, NULL_PRODUCTS = 50 * EPS, 2 * SINGLE, 10 * SINGLE
 _TERMS = 6 * EPS  # the rounding in the terms of a product that is zero
 _ROW = 1e-12  # what a row may leave of a null vector
-_LARGE, _CANCELS = 1e-6, 1e-5  # an entry that is no noise, and what a row may leave of their terms
+_CANCELS = 1e-7  # what a row may leave of its own terms
+_DRAWS = 4  # to estimate those by
 _HARVESTS = (4, 8, 16, 40)  # of probes
 MOST_VECTORS = sum(_HARVESTS)
-_NOISE = 1e-12  # in a null vector of unit length
+_NOISES = 1e-6, 1e-9, 1e-12, 1e-14  # that a null vector of unit length may hold
 _FAINT = 0.03  # beside the damping
 _INFLATED = 1e3  # times the size of the probe
-_MOST_GAIN = 1e10  # by which the user's units may magnify the rounding in a basis
+_HARMLESS_GAIN = 1e3  # by which the user's units may magnify the rounding in a basis
 _BLUR, _MOST_BLUR = 1e-9, 1e-3
 _PROJECTIONS = 3
 _CANCELLED = 1e3  # times what is left of x: a step whose rounding needs another
@@ -66,6 +67,11 @@ class Prober:
         self.known: SparseSpan | None = None  #: which is taken out of every probe error
         self.limit = limit
         self.itn = 0  #: of its own runs
+
+    @property
+    def null_part(self) -> float:
+        """The share of an x of least norm that may lie in the null space."""
+        return float(self.floor ** (1 / 3))
 
     def draw(self, count: int) -> Array:
         return self._lift(self.scale * gaussian(self._rng, (self.scale.size, count), self._dtype))
@@ -176,7 +182,7 @@ class Prober:
 
     def span(self, first: Array) -> DenseSpan | None:
         """Extend a null vector to a basis, once more probes than it has dimensions span it."""
-        found = first / self.sizes(first)
+        found = first = first / self.sizes(first)
         for count in _HARVESTS:
             E = self.exhaust(self.draw(count), expected=first if found.shape[1] == 1 else None)
             if self._are_along(first, E):
@@ -191,22 +197,44 @@ class Prober:
 
     def _tidied(self, basis: Array) -> DenseSpan | None:
         """Return the span, unless entries that matter to the norm are too small to be found."""
-        # Rounding in a tiny column would otherwise pass for a large part of a vector.
-        # Ill conditioning magnifies it, but then the vectors are null without it too.
-        parts = (abs(basis) / self._units / self.sizes(basis)).max(axis=1, keepdims=True)
-        is_sparse = ((parts >= _NOISE) & (parts < _LARGE)).any()
-        is_sparse = is_sparse and self.is_null(basis * (parts >= _LARGE), self.K)
-        basis = basis * (parts >= (_LARGE if is_sparse else _NOISE))
-        basis = basis if self.known is None else self.known.project(basis)
-        least = np.linalg.svd(basis / self.sizes(basis), compute_uv=False)[-1]
-        if self.scale[basis.any(axis=1)].max() > _MOST_GAIN * least:
-            return None
-        if self.A.storage.has_matrix and self.floor == EPS:
-            A, large = self.A.storage.matrix, abs(basis) / self._units > _LARGE * self.sizes(basis)
-            allowed = terms(A, basis * large, _CANCELS)
-            if ((abs(A.dot(plain(basis))) > allowed) & (allowed > 0)).any():
-                return None
-        return DenseSpan(basis / abs(basis).max(axis=0))
+        basis = basis / self.sizes(basis)
+        span = DenseSpan(basis / abs(basis).max(axis=0))
+        if self.scale.max() <= _HARMLESS_GAIN * np.linalg.svd(basis, compute_uv=False)[-1]:
+            return span
+        # Rounding in a tiny column would pass for a large part of a vector. So it is cleared, which
+        # was right if every row still cancels.
+        for noise in _NOISES:
+            clean = echelon(basis, np.broadcast_to(noise * self.scale, basis.shape))
+            if clean.shape == basis.shape and self._cancels(clean):
+                return DenseSpan(clean if self.known is None else self.known.project(clean))
+        sample = span.part(gaussian(self._rng, (len(basis), 2), self._dtype))
+        errors = span.project(self.exhaust(sample, self.floor))
+        return span if column_norms(errors).max() <= self.null_part else None
+
+    def _terms(self, Z: Array, shares: Array | float) -> Array:
+        """Return about ``|A||Z|·shares``, with the rounding of the product itself on top."""
+        image, changes = self.A.forward(plain(Z)), np.reshape(shares, (-1, 1)) * Z
+        draws = (changes * gaussian(self._rng, Z.shape, self._dtype) for _ in range(_DRAWS))
+        return sum(abs(self.A.forward(plain(Z + change)) - image) for change in draws)
+
+    def _cancels(self, Z: Array) -> bool:
+        """Say whether these vectors are null in norm, and in each row beside its own terms."""
+        is_feasible = self.sizes(Z - self._own_lift(plain(Z))) <= _ROW * self.sizes(Z)
+        if not (is_feasible.all() and self.is_null(Z, self.K)):
+            return False
+        is_broken = abs(self.A.forward(plain(Z))) > self._terms(Z, max(_CANCELS, self.floor))
+        return not self.A.norms(1.0 * is_broken).any()
+
+    def unfitted(self, z: Array, X: Array, R: Array, damp: float) -> Array:
+        """Return what a step along z would still take from the residuals R of X, beyond rounding.
+
+        Only light rows may show that z is not null, and they are lost in a norm.
+        """
+        A, total = self.A, self.A.storage.comm.total
+        image, noise = A.forward(plain(z))[:, 0], self._terms(z, self.rounding)[:, 0]
+        slopes = abs(total(image.conj() @ R) - damp * (damp * z[:, 0].conj() @ X))
+        length = math.hypot(A.norms((abs(image) + noise)[:, None])[0], damp * column_norms(z)[0])
+        return np.maximum(slopes - total(noise @ abs(R)), 0) / max(length, 1e-300)
 
     def project(self, x: Array, span: DenseSpan, allowed: Array) -> tuple[Array, Array]:
         """Project x; return it, and how far that moved each fit, which should be `allowed`."""

@@ -25,6 +25,8 @@ from .._operators.sparse import SparseMatrix
 from .._sparse.rows import Rows
 
 _WELL_CONDITIONED = 1e-4  # so that two passes through the normal equations leave only rounding
+_DISTINCT = 1e-7  # the angle between null vectors below which their rounding shows in x
+_REFINED = 1e-14  # the relative error in an entry of one that has been refined
 
 
 class Span:
@@ -110,6 +112,26 @@ class _CholeskyQR(Operator):
         return self._corrected(self._reduce(Y))
 
 
+def echelon(N: Array, errors: Array) -> Array:
+    """Eliminate with complete pivoting, and zero each entry that cancels to within its error.
+
+    In unlike units, one null vector can be a tiny difference of others. Their rounding would then
+    pass for a large part of it.
+    """
+    N, errors = np.array(N * (abs(N) > errors), order="F"), np.array(errors, order="F")
+    tops, waiting = abs(N).max(axis=0), np.ones(N.shape[1], bool)
+    while (tops * waiting).any():
+        waiting[k := (tops * waiting).argmax()] = False
+        pivot, rows = abs(N[:, k]).argmax(), np.flatnonzero(N[:, k])
+        others = np.flatnonzero((N[pivot] != 0) & waiting)
+        block, multipliers = np.ix_(rows, others), N[pivot, others] / N[pivot, k]
+        errors[block] = np.maximum(errors[block], errors[rows, k, None] * abs(multipliers))
+        rest = N[block] - N[rows, k, None] * multipliers
+        N[block] = rest * (abs(rest) > errors[block])
+        tops[others] = abs(N[:, others]).max(axis=0)
+    return plain(N[:, tops > 0] / tops[tops > 0])
+
+
 class DenseSpan(Span):
     """Pivoting, with the large rows first, keeps QR accurate whatever the units of the unknowns."""
 
@@ -119,6 +141,15 @@ class DenseSpan(Span):
             N[self._rows], mode="economic", pivoting=True, check_finite=False
         )
         self.N, self.dimension = N[:, pivots], N.shape[1]
+
+    @classmethod
+    def of_refined(cls, N: Array) -> "DenseSpan":
+        """Return the span of vectors whose entries are each right but for rounding."""
+        span = cls(N)
+        if (diagonal := abs(span._R.diagonal())).min() > _DISTINCT * diagonal.max():
+            return span
+        basis = echelon(N, _REFINED * abs(N))
+        return cls(basis) if basis.shape == N.shape else span
 
     def part(self, X: Array) -> Array:
         weights = self._Q.conj().T @ X[self._rows]

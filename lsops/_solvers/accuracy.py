@@ -83,7 +83,7 @@ def assess_factored(problem: Problem, answer: Answer, R: Array | None, rtol: flo
     if core.redundant.size and missed <= SINGLE_RTOL and F.problem.rounding.max() > EPS:
         missed = 0.0  # by the least norm, along what is null but for rounding to single
     error = max(rounding, missed) if math.isfinite(rounding + missed) else math.inf
-    if best is not None and rtol < error < 100 * rtol:  # too close for an estimate
+    if best is not None and rtol / 10 < error < 100 * rtol:  # too close for an estimate
         error = float((column_norms(compensated_residual(rows, b, X, best)) / sizes).max())
     answer.fit_error = max(error, _ignored_fit(F, residual, R, sizes, rtol) if error < 1 else 0.0)
     if answer.fit_error <= rtol:

@@ -45,7 +45,7 @@ class IterativeSolver(CorrectedSolver):
 
     _prober: Prober
     _has_halted: bool  # whether the last attempt stopped its probe at the damping
-    _is_null_found: bool  # and whether what was left of that probe proved null
+    _null_vector: Array | None  # what was left of that probe, if it proved null
 
     def _prepare(self, problem: Problem) -> None:
         super()._prepare(problem)
@@ -91,9 +91,11 @@ class IterativeSolver(CorrectedSolver):
 
     def _complete(self, answer: Answer) -> None:
         """Give an answer that had no probe what is known of the null space."""
-        storage = self._problem.storage
+        problem, storage = self._problem, self._problem.storage
         answer.norms = storage.column_norms if storage.has_matrix else None
         if self._learnt is None:
+            if answer.norms is not None and problem.B is None:
+                answer.x[answer.norms == 0] = 0
             answer.rank, answer.null_space = len(answer.x), []
             return
         first, bounds = self._learnt[1], np.full(self._sizes.size, answer.fit_error)
@@ -123,7 +125,7 @@ class IterativeSolver(CorrectedSolver):
         self._saw_null = False
         self._may_halt = 0 < problem.damp < SLIGHT * self._size
         answer = self._attempt(y, is_watched=True)
-        if self._has_halted and answer.failure and not self._is_null_found:
+        if self._has_halted and answer.failure and self._null_vector is None:
             self._may_halt, itn = False, answer.itn  # so the damping is at work after all
             answer = self._attempt(y, is_watched=True)
             answer.itn += itn
@@ -151,7 +153,8 @@ class IterativeSolver(CorrectedSolver):
         rtol, self._prober.itn = self._rtol, 0
         run = self._probe(self._b, y, self._prober.draw(1))
         forecast = Forecast(self._problem, float(run.status["rnorm"][-1]), self.settings.tick)
-        is_recovered = is_left = self._has_halted = self._is_null_found = False
+        is_recovered = is_left = self._has_halted = False
+        self._null_vector = None
 
         def look() -> bool:
             nonlocal is_recovered, is_left
@@ -281,17 +284,54 @@ class IterativeSolver(CorrectedSolver):
             nullity = sum(span.dimension for span in answer.null_space)
             answer.rank = len(answer.x) - (0 if damp else int(self._empty.sum()) + nullity)
         answer.x[self._empty] = 0
-        rounding = EPS / 2 * column_norms(self._norms[:, None] * answer.x)
+        rounding = EPS * column_norms(self._norms[:, None] * answer.x)
         bounds = np.hypot(bounds, rounding / np.maximum(self._sizes, self._unreduced_sizes))
+        is_settled = is_recovered or not run.is_running[-1]
+        if bounds.max(initial=0) <= max(rtol, default_rtol(self._problem)):
+            bounds = np.maximum(bounds, self._unfitted(answer))
+            if self._may_drift(run, answer):
+                bounds, is_settled = bounds + self._drift(run, answer), False
         answer.itn, answer.fit_error = run.itn + prober.itn, float(bounds.max(initial=0))
         if run.itn >= self.limit or not answer.failure:
             answer.failure = self._failure(run)
         if answer.fit_error <= rtol:
             answer.failure = ""
-            is_met = is_recovered or not run.is_running[-1]
-            if is_met and self._is_null_plain and not (damp and known is not None):
+            if is_settled and self._is_null_plain and not (damp and known is not None):
                 self._learnt = run.sigma(), answer
         return answer
+
+    def _unfitted(self, answer: Answer) -> Array | float:
+        """Bound the error from below, by the slope along what was taken for a null vector."""
+        problem, z = self._problem, self._null_vector
+        if z is None or problem.B is not None:
+            return 0.0
+        residual = problem.weighted_b - problem.weighted.forward(answer.x)
+        gains = self._prober.unfitted(z, answer.x, residual, problem.damp) / self._sizes
+        if gains.max(initial=0) > self._rtol:
+            answer.failure = _UNRESOLVED
+        return gains
+
+    def _may_drift(self, run: ProbedRun, answer: Answer) -> bool:
+        """Say whether rounding may have led an iteration with no M into the null space."""
+        if self._M is not None or answer.null_space is not None or not self.settings.min_norm:
+            return False
+        if self._problem.damp and not self._has_halted:
+            return False
+        sigma, prober = run.sigma(), self._prober
+        with np.errstate(over="ignore"):
+            lengths = column_norms(answer.x)
+            drift = prober.floor * self._size / sigma * (lengths + run.residuals() * self._sizes / sigma)
+        return bool((drift > prober.null_part * lengths).any())
+
+    def _drift(self, run: ProbedRun, answer: Answer) -> float:
+        """Take x as a probe, of which only the null part is left. Return infinity if that shows."""
+        prober = self._prober
+        prober.limit = min(self.limit, _PATIENCE * run.itn + 100)
+        left = column_norms(prober.exhaust(answer.x))
+        if (left <= prober.null_part * column_norms(answer.x)).all():
+            return 0.0
+        answer.failure = "rounding has lost the least norm; pass min_norm=False, or use method='qr'"
+        return math.inf
 
     def _may_hold_null_part(self, answer: Answer) -> bool:
         """Say whether M may have put more of the null space into x than the fit would show."""
@@ -336,7 +376,7 @@ class IterativeSolver(CorrectedSolver):
                 return bounds
         if not is_null:
             return bounds + np.inf if self._may_hold_null_part(answer) else bounds
-        self._is_null_found = True
+        self._null_vector = error
         if M is None and not (damp and self._is_warm):
             return bounds
         at_worst = bounds + damp * column_norms(answer.x) / self._sizes  # if all of x is null

@@ -22,6 +22,7 @@ from ..augmented_system import NullVectors
 from .base import Core, FactoredCore, Options
 
 _FAST, _MOST_CORRECTIONS = 1e-5, 3  # a contraction, and the steps that it needs at most
+_MIXTURES = 4  # where light rows leave so little that it may cancel in one
 _UNMOVED = 1e-13  # the share of a residual that is not worth a pass over T
 
 
@@ -72,10 +73,11 @@ def _are_dependent(core: Core, columns: Array, rcond: float) -> bool:
     # A mixture must pass as each vector would alone, or many true ones could hide one that is not.
     own = rank_tolerance((T.m, T.n), EPS)
     allowed = max(rcond / columns.size**0.5, rcond - own, min(rcond, 10 * EPS))
-    Z, weights = np.zeros((T.n, 1), T.data.dtype), noise(columns.size, 1, T.data.dtype)
-    weights += np.sign(weights)
-    Z[columns] = weights * scale[columns, None]
     is_even, vectors = not has_wide_range(T, scale), NullVectors(core, columns)
+    weights = noise(columns.size, 1 if is_even else min(columns.size, _MIXTURES), T.data.dtype)
+    weights += np.sign(weights)
+    Z = core.zeros(T.n, weights)
+    Z[columns] = weights * scale[columns, None]
     try:
         if is_even and is_null(T, Z - core.solve(T.dot(Z), 0 * Z)[1], scale, allowed):  # unrefined
             return True
