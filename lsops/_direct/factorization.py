@@ -19,7 +19,7 @@ from .._factor.rank import rank_tolerance
 from .._operators import checks
 from .._problem.arrangement import Arrangement
 from .._problem.precision import precision_of
-from . import uncertainty
+from . import determinant, uncertainty
 from .augmented_system import solve_fit
 from .condition import Condition, condition
 from .cores.base import Core, Options
@@ -96,6 +96,20 @@ class Factorization:
         if self._inverts_adjoint:
             return uncertainty.wide_covariance(self.solves, chosen) * unit * unit
         return uncertainty.covariance(*self._for_variances, chosen) * unit * unit
+
+    def logdet(self) -> float:
+        """Return the logarithm of the product of the nonzero eigenvalues of ``AᴴWA + damp²I``."""
+        problem, core, null = self.problem, self.solves.core, None
+        log_damp = 2 * math.log(problem.damp) if problem.damp else 0.0
+        if self.is_wide:  # AᴴA has the eigenvalues of AAᴴ, and zeros
+            with self._as_at_first():
+                adjoint = Factorization(problem.adjoint(), self.options, True, self.workers, core)
+            return adjoint.logdet() + (problem.A.n - problem.A.m) * log_damp
+        if core.dependent.size or not (core.method == "qr" or uncertainty.can_invert(core)):
+            core, null, _ = self._for_variances
+        total, count = determinant.logdet(core, null)
+        # Damping that is lost in the rounding of A is still the eigenvalue of its null vectors.
+        return total - 2 * count * math.log(problem.unit) + core.dependent.size * log_damp
 
     def misfit(self, Y: Array) -> Array:
         """Return the least residual norms for right-hand sides of ``[SA; damp·I]``, with c = 0."""

@@ -130,6 +130,9 @@ class KroneckerInverse(PseudoInverse):
         """Return the diagonal of ``Q diag(factors)² Qᴴ``."""
         return (_squared(Q) @ factors**2).astype(np.finfo(self.dtype).dtype)
 
+    def logdet(self) -> float:
+        return 2 * float(np.log(self._values[self._values > 0]).sum())
+
     def cond(self) -> Condition:
         values = np.sort(self._values)[::-1][: None if self._damp else min(self.shape)]
         return Condition(float(values[0]), float(values[-1]))

@@ -237,6 +237,15 @@ class PseudoInverse(Operator):
         forms = uncertainty.leverage(self._inner.accurate.core, left, problem.S)
         return forms.astype(self.dtype if forms.dtype.kind == "c" else np.finfo(self.dtype).dtype)
 
+    def logdet(self) -> float:
+        """Return ``log det(AᴴWA + damp²I)``, from the pivots of the factor.
+
+        If the matrix is singular, it is the logarithm of the product of the nonzero eigenvalues.
+        With constraints, it is that of ``Zᴴ(AᴴWA + damp²I)Z``, for an orthonormal basis Z of
+        their null space.
+        """
+        return self._inner.logdet()
+
     def cond(self) -> Condition:
         """Estimate the 2-norm condition number of the weighted and damped A; see `condest`."""
         if self._inner.problem.B.m:

@@ -53,6 +53,7 @@ class NullBasis:
         self._empty = np.setdiff1d(core.dependent, core.redundant)
         self.N, self.pivots = sp.csc_array((core.T.n, 0)), core.redundant.copy()
         self.undetermined = np.zeros(core.T.n, bool)
+        self.log_shrinkage = 0.0  #: of the volume that N spans, by the exchanges
         if self.pivots.size:
             most = _MOST_DAMPED if is_damped else _MOST_ROUNDING
             self.N, rounding = _significant(core, rcond, most)
@@ -74,6 +75,7 @@ class NullBasis:
         i, j = N[:, chosen][N.indices[places[chosen]]].nonzero()
         chosen = np.delete(chosen, np.maximum(i, j)[i != j])
         self.pivots[chosen] = rows = N.indices[places[chosen]]
+        self.log_shrinkage += float(np.log(largest[chosen]).sum())
         vectors = N[:, chosen] @ sp.diags_array(1 / N.data[places[chosen]])
         rest = N - (update := vectors @ N[rows])
         rest = rest.multiply(abs(rest) > tolerance * abs(update))  # what cancels is zero

@@ -98,6 +98,12 @@ class Arrangement:
         """``T = [SA, damp·I]ᴴ``. The least-norm solution of ``Tᴴy = Sb`` begins with x."""
         return self.equations.adjoint.damped(self.unit * self.damp)
 
+    def adjoint(self) -> "Arrangement":
+        """Return the problem for ``(SA)ᴴ``, whose `tall` is this one's `wide`."""
+        A = self.weighted.adjoint
+        parts = A, Whitener(A.m), A, self.damp, Rows.empty(A.n), self.dtype, self.unit
+        return Arrangement(*parts, precisions=self.precisions)
+
     def low(self, is_wide: bool) -> Rows | None:
         """Return what a vector of weights has rounded away from the entries of T, if anything."""
         if self.S.root is None or self.S.is_matrix:

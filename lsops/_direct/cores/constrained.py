@@ -29,14 +29,14 @@ class Constrained(Core):
         # The scale of a constraint is arbitrary, so they are equilibrated before pivoting.
         equations = np.abs(T.data[np.repeat(~is_constraint, T.lengths())])
         typical = float(equations.max(initial=0)) or 1.0
-        self._units = np.where(is_constraint, typical * reciprocal(T.row_maxima()), 1.0)[:, None]
-        even = T.weighted(self._units[:, 0])
+        self.units = np.where(is_constraint, typical * reciprocal(T.row_maxima()), 1.0)[:, None]
+        even = T.weighted(self.units[:, 0])
         self.scale = reciprocal(even.column_norms)
         if has_wide_range(even, self.scale):
             self.scale = balance(even)[0]
         sizes = even.scaled(self.scale).row_maxima()
-        self._units[is_constraint, 0] *= reciprocal(sizes[is_constraint])
-        even = T.weighted(self._units[:, 0])
+        self.units[is_constraint, 0] *= reciprocal(sizes[is_constraint])
+        even = T.weighted(self.units[:, 0])
 
         self.pivoted = eliminate(even, self.scale, None, _THRESHOLD, rcond, eligible=is_constraint)
         rank = self.pivoted.rank
@@ -52,7 +52,7 @@ class Constrained(Core):
 
     def solve(self, F: Array, G: Array) -> tuple[Array, Array]:
         pivoted, rank = self.pivoted, self.pivoted.rank
-        Y, Z, S = pivoted.forward(F * self._units), pivoted.solve_adjoint(G), np.zeros_like(F)
+        Y, Z, S = pivoted.forward(F * self.units), pivoted.solve_adjoint(G), np.zeros_like(F)
         S[:rank], Z[:rank] = Z[:rank], Y[:rank]
         S[self._remaining], Z[rank:] = self.inner.solve(Y[self._remaining], Z[rank:])
-        return pivoted.backward(S) * self._units, pivoted.solve(Z)
+        return pivoted.backward(S) * self.units, pivoted.solve(Z)

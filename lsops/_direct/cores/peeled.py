@@ -40,7 +40,7 @@ class Peeled(Core):
     """``T = [U B; 0 rest]``, of which `inner` solves the rest."""
 
     def __init__(self, T: Rows, found: Singletons, inner: Core) -> None:
-        self.T, self._found, self.inner, k = T, found, inner, found.rows.size
+        self.T, self.found, self.inner, k = T, found, inner, found.rows.size
         self._first, self._middle = slice(k), slice(k, k + inner.T.n)
         self.method, self.contraction = inner.method, inner.contraction
         self.scale = reciprocal(T.column_norms)
@@ -50,11 +50,11 @@ class Peeled(Core):
         self.nnz = inner.nnz + found.R.above.data.size + k
 
     def root(self, G: Array) -> Array:
-        Z = self._found.R.solve_adjoint(G[self._found.order])
+        Z = self.found.R.solve_adjoint(G[self.found.order])
         return np.concatenate([Z[self._first], self.inner.root(Z[self._middle])])
 
     def solve(self, F: Array, G: Array) -> tuple[Array, Array]:
-        rows, others, order, triangle, _ = self._found
+        rows, others, order, triangle, _ = self.found
         Z, R, X = triangle.solve_adjoint(G[order]), np.empty_like(F), np.empty_like(G)
         R[rows] = Z[self._first]
         Z[self._first], Z[self._middle.stop :] = F[rows] - Z[self._first], 0
@@ -64,7 +64,7 @@ class Peeled(Core):
 
     def triangular(self) -> tuple[Factor, Array]:
         """Join the two triangles, in memory and by rows."""
-        found, (inner, left_out) = self._found, self.inner.triangular()
+        found, (inner, left_out) = self.found, self.inner.triangular()
         n, first, middle = self.T.n, self._first, self._middle
         moved = np.arange(n)
         moved[middle] = middle.start + inner.order

@@ -52,15 +52,15 @@ class WoodburyUpdate(Core):
         added = T.selected(self.rows)
         columns = added.adjoint.dense()
         W, slack = base.root(columns), 1.0 * ~is_constraint[self.rows]
-        self._units = reciprocal(
+        self.units = reciprocal(
             column_norms(W) + column_norms(columns * self.scale[:, None]) + slack
         )
-        self.added = added.weighted(self._units)
-        root = np.concatenate([W * self._units, np.diag(slack * self._units)])
+        self.added = added.weighted(self.units)
+        root = np.concatenate([W * self.units, np.diag(slack * self.units)])
         root = np.asarray(np.linalg.qr(root, mode="r"))
         self._gram = root.conj().T @ root
 
-        revived = self._revived(columns * self._units, rcond) if revive else base.dependent[:0]
+        revived = self._revived(columns * self.units, rcond) if revive else base.dependent[:0]
         self.dependent = np.setdiff1d(base.dependent, revived)
         self.null = base.zeros(T.n, columns[:, :0])
         if revived.size:
@@ -73,6 +73,9 @@ class WoodburyUpdate(Core):
         _, sigmas, V = np.linalg.svd(root @ Q[:, revived.size :], full_matrices=False)
         kept = sigmas > rcond  # the rest are redundant constraints
         self._whiten = Q[:, revived.size :] @ V[kept].conj().T / sigmas[kept]
+        #: the small system's null vectors, and the roots of the factors of its pseudo-determinant
+        self.redundancies = Q[:, revived.size :] @ V[~kept].conj().T
+        self.pivots = np.append(triangle.diagonal() / self.scale[revived], sigmas[kept])
 
         self.nnz = base.nnz + added.data.size + self._gram.size + self.null.size
         self.contraction = max(base.contraction, 1e-4)
@@ -89,11 +92,11 @@ class WoodburyUpdate(Core):
 
     def solve(self, F: Array, G: Array) -> tuple[Array, Array]:
         old = F[self.base_rows]
-        gap = F[self.rows] * self._units[:, None] - self.added.dot(self.base.solve(old, G)[1])
+        gap = F[self.rows] * self.units[:, None] - self.added.dot(self.base.solve(old, G)[1])
         new, shift = self.solve_small(gap, self.null.conj().T @ G)
         R = np.empty_like(F)
         R[self.base_rows], X = self.base.solve(old, G - self.added.adjoint_dot(new))
-        R[self.rows] = new * self._units[:, None]
+        R[self.rows] = new * self.units[:, None]
         return R, X + self.null @ shift
 
     def solve_small(self, top: Array, bottom: Array) -> tuple[Array, Array]:

@@ -86,6 +86,11 @@ def quadratic_forms(Z: BlockTriangle, M: Rows) -> Array:
     return forms
 
 
+def diagonal(Z: BlockTriangle) -> Array:
+    """Return the diagonal of a factor or of its selected inverse, in memory or on disk."""
+    return quadratic_forms(Z, Rows.identity(Z.nodes.owner.size - 1, Z.dtype))
+
+
 def rounding_in_forms(R: BlockTriangle, Z: BlockTriangle, M: Rows) -> Array:
     """Estimate what rounding has done to `quadratic_forms`, which cancel if R is nearly singular.
 
