@@ -72,7 +72,7 @@ class KrylovSolver(Solver):
 
     def _reduce(self, problem: Problem, rtol: float, base: Array | None = None) -> None:
         """Set the right-hand side for the step from `base`, or else from zero."""
-        b, c = problem.weighted_b, problem.c
+        self._problem, b, c = problem, problem.weighted_b, problem.c
         self._unreduced_sizes = problem.A.norms(b)
         b = np.pad(b, ((0, problem.A.shape[1]), (0, 0))) if problem.damp else b
         if base is not None:
