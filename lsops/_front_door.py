@@ -1,8 +1,7 @@
 """`lstsq` and its result."""
 
 import warnings
-from collections.abc import Callable, Iterator
-from contextlib import contextmanager, nullcontext
+from contextlib import nullcontext
 from dataclasses import dataclass, field, replace
 from typing import Any
 
@@ -10,7 +9,7 @@ import numpy as np
 
 from ._compiled import threads
 from ._compiled.jit import Array, plain
-from ._compiled.progress import new_bar, showing_progress
+from ._compiled.progress import counting
 from ._compiled.scratch import read_scratch, until_done
 from ._direct.undetermined import warn_of
 from ._errors import ConvergenceWarning
@@ -208,7 +207,7 @@ def lstsq(
         rtol = None if rtol is None else checks.fraction(rtol, "rtol")
         memory = None if memory is None else checks.nonnegative(memory, "memory", infinite=True)
         disk = read_scratch(scratch, plan.method if plan else "auto", memory)
-    bar = _progress_bar() if progress else nullcontext(None)
+    bar = counting("lstsq") if progress else nullcontext(None)
     with threads.using(workers), until_done(disk), bar as tick:
         problem = read_problem(
             A,
@@ -314,9 +313,3 @@ def _merged(fits: list[tuple[list[int], LstsqResult]]) -> LstsqResult:
         itn=sum(result.itn for result in results),
         steps=tuple(f"b[:, {columns}]: {step}" for columns, fit in fits for step in fit.steps),
     )
-
-
-@contextmanager
-def _progress_bar() -> Iterator[Callable[[int], Any]]:
-    with new_bar(desc="lstsq", unit=" iterations") as bar, showing_progress(True):
-        yield bar.update

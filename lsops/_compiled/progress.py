@@ -1,6 +1,6 @@
-"""The bar that ``progress=True`` shows while a factorization runs."""
+"""The bar that ``progress=True`` shows while a solver runs."""
 
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from contextlib import AbstractContextManager, contextmanager, nullcontext
 from contextvars import ContextVar
 from typing import Any
@@ -30,6 +30,13 @@ def new_bar(**options: Any) -> Any:
     """Return a `tqdm` bar."""
     with uninterrupted():  # the first one imports more
         return imported("tqdm.auto").tqdm(**options)
+
+
+@contextmanager
+def counting(label: str) -> Iterator[Callable[[int], Any]]:
+    """Give a function that counts iterations on a bar, and show that of each factorization."""
+    with new_bar(desc=label, unit=" iterations") as shown, _wanted():
+        yield shown.update
 
 
 def bar(label: str) -> AbstractContextManager[Any]:

@@ -62,7 +62,8 @@ def reveal_rank(
         factor.sigma, weak = float(sigmas[0]), sigmas <= rcond
         if squared is not None:
             directions = vectors[inverse(factor.order)] * factor.scale[:, None]
-            weak |= ~(abs((column_norms(squared.dot(plain(directions))) / sigmas) ** 2 - 1) < 0.25)
+            lengths = column_norms(squared.dot(plain(directions)))
+            weak |= ~((0.75**0.5 * sigmas < lengths) & (lengths < 1.25**0.5 * sigmas))
         if not weak.any():
             return factor
         pivots = scipy.linalg.qr(vectors[:, weak].conj().T, mode="r", pivoting=True)[1]

@@ -1,10 +1,18 @@
 """The problem ``min ‖Ax − b‖² + Σ dampₖ²·R(Lₖx)``, before its dampings are chosen."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import NamedTuple
 
+import numpy as np
+
 from .._compiled.jit import Array
+from .._compiled.lazy import cached_property
+from .._operators.algebra import multiple
 from .._operators.base import Operator
+from .._operators.composite import Stacked
+from .._operators.probing import frobenius
+from .._plan.constants import Price
+from .._plan.costs import Costs
 from .._plan.plan import Plan
 from .._problem.problem import Problem
 from .._problem.region import Region
@@ -22,6 +30,46 @@ class Penalized:
     settings: Settings
     rtol: float
     limit: int  #: on the iterations
+    observations: int  #: the rows that have any weight
+    is_ridge: bool  #: whether the one penalty is the identity
+
+    @cached_property
+    def balance(self) -> Array:
+        """The dampings that make each penalty as large as A."""
+        sizes = np.array([frobenius(L) or 1.0 for L in self.penalties])
+        return (frobenius(self.problem.weighted) or 1.0) / sizes
+
+    @cached_property
+    def least_balance(self) -> float:
+        """The first penalty's balance for the shortest column, above which no path may end."""
+        A, L = self.problem.storage, self.penalties[0].storage
+        if not (A.has_norms and L.has_norms):
+            return float(self.balance[0])
+        is_shared = (A.column_norms > 0) & (L.column_norms > 0)
+        ratios = A.column_norms[is_shared] / L.column_norms[is_shared]
+        return float(ratios.min(initial=self.balance[0]))
+
+    @cached_property
+    def size(self) -> float:
+        """The norm of b, unless that is zero."""
+        return float(self.problem.A.norms(self.problem.b)[0]) or 1.0
+
+    def is_trifle(self, steps: int) -> bool:
+        """Say whether so many iterations take too little time to matter."""
+        return steps * Costs(self.problem).iteration < Price.SMALL_SOLVE
+
+    def at(self, damps: Array) -> Problem:
+        """Return the least-squares problem that squared norms make with these dampings."""
+        if self.is_ridge:
+            return replace(self.problem, damp=float(damps[0]))
+        K = stack(self.penalties, damps, self.problem.weighted)
+        return Problem.bare(K).with_rhs(self.problem.b)
+
+
+def stack(penalties: list[Operator], damps: Array, *above: Operator) -> Operator:
+    """Return the penalties, each times its damping, under any other rows."""
+    pairs = zip(penalties, damps.tolist(), strict=True)
+    return Stacked([*above, *(multiple(L, damp) for L, damp in pairs)])
 
 
 class Outcome(NamedTuple):
@@ -34,4 +82,5 @@ class Outcome(NamedTuple):
     chosen: int
     itn: int
     failure: str = ""
-    scores: Array | None = None  #: of GCV or REML
+    gcv: Array | None = None
+    edf: float | None = None  #: of the choice, if it is known exactly

@@ -1,165 +1,225 @@
-"""The regularization path on a grid of damp, extended until a rule can choose from it."""
+"""The search along one ray of dampings: extend the path while it may hold a better choice, and
+then close in on the best.
+"""
 
 import math
-from typing import Any
+from typing import NamedTuple
 
 import numpy as np
 
 from .._compiled.jit import Array
-from .._compiled.lazy import imported
-from .._krylov.projection import Bidiagonal
-from .._krylov.shifts import DampedIterates, damped_solutions
-from .._operators.base import Operator
-from .rules import RULES, Path
+from . import rules
+from .family import Family, Path
 
-_GRID = 10 ** np.arange(1, -10.01, -1 / 16)  # relative to ‖A‖
-_RESOLVED = 0.02  # the relative error in x at which a point of the path is good enough to judge by
-_CHEAP_STEPS = 60  # so few that it is worth looking further for a better choice
+_UP, _DOWN = 0, -1  # the ends of a path, whose dampings fall
+_DECADE = math.log(10)
+_MARGIN = math.log(3)  # by which the path must pass a choice for that to stand
+_CORNER_MARGIN = math.log(60)  # below which the L-curve bends only for its rounding
+_CLOSE, _NEAR = 2e-3, 0.4  # in log damp: a step that ends the search, and the points that give it
+_FLAT = 1e-4  # a change in the deviance
+_IMMATERIAL = 1e-6  # the root of the penalty, beside the residual
+_ROUNDING = 1e-14  # of b
+_MOST_ROUNDS = 200
+
+
+class Choice(NamedTuple):
+    path: Path
+    chosen: int
+    failure: str = ""
+    is_cut_short: bool = False  #: whether it failed because the family could go no further
 
 
 class Search:
-    """Extends the bidiagonalization until the path has converged as far as it is needed."""
+    """Works on the logarithms of multiples of the family's `start`."""
 
-    def __init__(
-        self,
-        A: Operator,
-        b: Array,
-        given: Array | None,
-        capacity: int,
-        free: int,
-        rng: np.random.Generator | None,
-    ) -> None:
-        self._A, self._b, self._free, self._settled = A, b, free, 0
-        self.process, self._probes = Bidiagonal(A, b, capacity, keeps_all=given is None), None
-        self._given = given
-        self._iterates = None if given is None else DampedIterates(self.process, given)
-        if rng is not None:  # a small problem has few degrees of freedom, and needs more probes
-            count = 32 if (m := A.storage.row_count) <= 300 else 8 if m <= 2000 else 2
-            self._probes = Bidiagonal(
-                A, A.storage.comm.own_rng(rng).choice([-1.0, 1.0], (A.shape[0], count))
-            )
+    def __init__(self, family: Family, noise: float, *, refines: bool = True) -> None:
+        self._family, self._noise, self._refines = family, noise, refines
+        self._logs = np.zeros(1)
+        self._obstacles: dict[int, str] = {}  # what has closed an end
 
-    def _project(self, damps: Array) -> tuple[Array, Array]:
-        (alphas,), (betas,) = self.process.coefficients()
-        return damped_solutions(alphas, betas, damps * self.process.problem.a_scale)
+    def run(self) -> Choice:
+        family, size = self._family, self._family.model.size
+        path = self._measure(self._logs)
+        if path.failure:
+            return Choice(path, 0, path.failure, True)
+        if path.penalty_norms[0] <= _ROUNDING * size:  # so x is the same at any damping
+            is_missed = family.rule == "discrepancy" and path.residual_norms[0] > self._noise
+            return Choice(path, 0, self._unreachable(path, _DOWN) * bool(is_missed))
+        for _ in range(_MOST_ROUNDS):
+            choice = self._verdict(path)
+            end = next((end for end in (_UP, _DOWN) if self._is_open(path, choice, end)), None)
+            if end is not None:
+                path = self._extended(path, end)
+            elif not choice.failure and (log := self._better(path, choice.chosen)) is not None:
+                path = self._measure(logs := -np.sort(-np.append(self._logs, log)))
+                self._logs = logs
+            elif family.sharpen(path.damps[choice.chosen]):
+                path = self._measure(self._logs)
+            else:
+                return choice
+            if path.failure:
+                break
+        failure = path.failure or f"rule={family.rule!r} did not settle on a value"
+        return Choice(path, self._verdict(path).chosen, failure, True)
 
-    def solutions(self, damps: Array) -> Array:
-        if self._iterates is not None:
-            return self.process.problem.unscale(self._iterates.solutions()).T
-        Y = self.process.problem.unscale(self._project(damps)[0])
-        return self.process.combine(Y, self._A, self._b).T
+    def _measure(self, logs: Array) -> Path:
+        return self._family.measure(np.outer(np.exp(logs), self._family.start))
 
-    def _errors(self, damps: Array) -> Array:
-        """Bound the relative error in each x, by the norm of its gradient over ``damp²‖x‖``."""
-        _, (_, lengths, gradients) = self._project(damps)
-        if self.process.is_exhausted:
-            return np.zeros(damps.size)
-        return gradients / (damps * self.process.problem.a_scale) ** 2 / np.maximum(lengths, 1e-300)
+    def _extended(self, path: Path, end: int) -> Path:
+        family, stride = self._family, self._family.stride
+        count = max(family.density, round(4 * stride) if family.rule == "lcurve" else 1)
+        steps = _DECADE * stride * np.arange(1, count + 1) / count
+        logs = np.append(self._logs, self._logs[end] + (steps if end == _UP else -steps))
+        longer = self._measure(logs := -np.sort(-logs))
+        if longer.failure:
+            self._obstacles[end] = longer.failure
+            return path
+        self._logs = logs
+        return longer
 
-    def _traces(self, damps: Array) -> tuple[Array, Array]:
-        """Estimate ``trace(I − AA⁺)`` at each value, and say whether the estimate has converged.
-
-        This is Hutchinson's estimator: for random signs u, ``uᴴ(I − AA⁺)u`` is the damped minimum.
-        """
-        assert self._probes is not None
-        problem = self._probes.problem
-        scaled = damps * problem.a_scale
-        norms = np.array(
-            [
-                damped_solutions(*pair, scaled)[1]
-                for pair in zip(*self._probes.coefficients(), strict=True)
-            ]
-        )
-        misfits, lengths, gradients = np.moveaxis(norms, 1, 0) / problem.b_scale[:, None]
-        traces = (misfits**2 + (scaled * lengths) ** 2).mean(axis=0)
-        errors = ((gradients / scaled) ** 2).mean(axis=0) * (not self._probes.is_exhausted)
-        allowed = np.minimum(0.05 + 1e-3 * (self._A.storage.row_count - traces), 0.01 * traces)
-        return traces - self._free, errors <= allowed
-
-    def _resolved(self, damps: Array, tolerance: float) -> Array:
-        is_resolved = self._errors(damps) <= tolerance
-        if self._probes is not None:
-            # The traces converge from the largest damp down, and are not checked again.
-            first = int(np.argmin(np.append(is_resolved, False)))
-            is_resolved[self._settled : first] &= self._traces(damps[self._settled : first])[1]
-            self._settled = min(int(np.argmin(np.append(is_resolved, False))), damps.size - 1)
-        return is_resolved
-
-    def _path(self, damps: Array) -> Path:
-        problem, (misfits, lengths, _) = self.process.problem, self._project(damps)[1]
-        misfits, gcv = misfits / problem.b_scale, None
-        if self._probes is not None:
-            traces = self._traces(damps)[0]
-            with np.errstate(over="ignore"):
-                gcv = np.where(traces > 0.5, (misfits / np.maximum(traces, 0.5)) ** 2, np.inf)
-        return Path(damps, misfits, problem.unscale(lengths), gcv)
-
-    def run(self, rule: str | None, noise: float, rtol: float, limit: int) -> tuple[Path, int, str]:
-        """Return the path, the place of the choice in it, and what went wrong, if anything."""
-        process, given, steps = self.process, self._given, 0
-        while True:
-            steps = min(limit, 8 + steps + steps // (16 if self._probes is None else 6))
-            for each in filter(None, (self._iterates or process, self._probes)):
-                each.extend(steps)
-            is_last = steps >= limit
-            if given is not None:
-                is_done = bool(self._resolved(given.min(keepdims=True), rtol).all())
-                if is_done or is_last:
-                    return self._among(
-                        given, rule, noise, "" if is_done else f"{steps} steps were not enough"
-                    )
-                continue
-            assert rule is not None
-            grid = _GRID * (process.extreme_singular_values()[0] or 1.0)
-            count = max(int(np.argmin(np.append(self._resolved(grid, _RESOLVED), False))), 1)
-            if not process.steps:  # Aᴴb is zero, and so is x at any damping
-                return self._path(grid[:1]), 0, ""
-            path, (choose, margin) = self._path(grid[:count]), RULES[rule]
-            chosen, is_whole = choose(path, noise), count == grid.size
+    def _verdict(self, path: Path) -> Choice:
+        """Return the best choice so far, with the failure that it is if the path ends here."""
+        family, last = self._family, self._logs.size - 1
+        chosen, name = rules.choose(family, path, self._noise), str(family.rule).upper()
+        if family.rule == "lcurve":
             if chosen is not None:
-                if rule == "discrepancy" and chosen:
-                    path = self._path(
-                        np.append(grid[:chosen], self._root(grid[chosen - 1 : chosen + 1], noise))
-                    )
-                margin *= 30 if steps < _CHEAP_STEPS and rule != "discrepancy" else 1
-                is_settled = is_whole or path.damps[chosen] >= margin * path.damps[-1]
-                if is_settled and self._errors(path.damps[chosen:][:1]) <= rtol:
-                    return path, chosen, ""
-            if is_whole and chosen is None:
-                lack = (
-                    "no damping brings the residual down to noise"
-                    if noise
-                    else "the L-curve has no corner"
-                )
-                return path, count - 1, lack
-            if is_last:
-                return (
-                    path,
-                    count - 1 if chosen is None else chosen,
-                    f"{steps} steps were not enough",
-                )
-
-    def _root(self, bracket: Array, noise: float) -> float:
-        brentq = imported("scipy.optimize").brentq
-
-        def excess(log_damp: float, search: Any) -> float:  # SciPy's wrapper keeps it in a cycle
-            misfit = search._project(np.exp([log_damp]))[1][0, 0]
-            return misfit / search.process.problem.b_scale[0] - noise
-
-        high, low = np.log(bracket)
-        return math.exp(brentq(excess, low - 1e-9, high + 1e-9, (self,)))
-
-    def _among(
-        self, damps: Array, rule: str | None, noise: float, failure: str
-    ) -> tuple[Path, int, str]:
-        if rule is None:
-            return self._path(damps), damps.size - 1, failure
-        order = np.unique(-damps, return_index=True)[1]
-        chosen = RULES[rule][0](self._path(damps[order]), noise)
-        if chosen is None:
-            return (
-                self._path(damps),
-                int(order[-1]),
-                failure or f"rule={rule!r} found no choice among damps",
+                return Choice(path, chosen)
+            end, chosen, failure = _DOWN, last, "the L-curve has no corner"
+        elif family.rule == "discrepancy":
+            if chosen:
+                misses = abs(path.residual_norms[chosen - 1 : chosen + 1] - self._noise)
+                return Choice(path, chosen - 1 + int(misses.argmin()))
+            end, chosen = (_DOWN, last) if chosen is None else (_UP, 0)
+            failure = self._unreachable(path, end)
+        elif chosen == 0:
+            end = _UP
+            failure = (
+                f"{name} has no interior minimum, but falls as the damping grows without limit; "
+                "all that the penalty acts on looks like noise"
             )
-        return self._path(damps), int(order[chosen]), failure
+        elif chosen == last and not self._is_immaterial(path):
+            end, chosen = _DOWN, rules.credible_minimum(family, path)[0]
+            failure = (
+                f"{name} has no interior minimum, but falls as the damping vanishes; "
+                "the noise in b is absent, or is not white"
+            )
+        else:
+            assert chosen is not None
+            return Choice(path, chosen)
+        if obstacle := self._obstacles.get(end):
+            failure = f"no choice was found before damp={path.damps[end, 0]:.3g}, as {obstacle}"
+        return Choice(path, chosen, failure, bool(obstacle))
+
+    def _unreachable(self, path: Path, end: int) -> str:
+        way, limit = ("up", "most") if end == _UP else ("down", "least")
+        return (
+            f"no damping brings the residual {way} to noise={self._noise:.3g}; "
+            f"the {limit} is about {path.residual_norms[end]:.3g}"
+        )
+
+    def _is_open(self, path: Path, choice: Choice, end: int) -> bool:
+        """Say whether a better choice may lie beyond this end, and is worth the search."""
+        family, logs = self._family, self._logs
+        if end in self._obstacles or self._is_limit(path, end):
+            return False
+        may_extrapolate = end == _UP or path.damps[end, 0] < family.model.least_balance
+        if family.rule == "discrepancy":
+            excess = np.log(path.residual_norms + 1e-300) - math.log(self._noise or 1e-300)
+            if (excess[end] > 0) == (end == _UP):
+                return False
+            return not may_extrapolate or abs(excess[end]) <= self._tail(excess, end)
+        distance = 0.0 if choice.failure else abs(logs[end] - logs[choice.chosen])
+        if family.rule == "lcurve":
+            if end == _UP:  # until all of Lx falls as 1/damp²
+                norms = path.solution_norms[:2, 0]
+                return logs.size < 2 or norms[0] > norms[1] * math.exp(1.95 * (logs[1] - logs[0]))
+            return distance < (_CORNER_MARGIN if family.is_cheap else _MARGIN / 1.5)
+        if not distance:
+            return True
+        rising, falling = rules.score_terms(family, path)
+        gain = self._tail(falling if end == _UP else rising, end) if may_extrapolate else math.inf
+        if family.rule == "gcv" and end == _UP:
+            gain = min(gain, falling[end])
+        if rising[end] + falling[end] - gain > rising[choice.chosen] + falling[choice.chosen]:
+            return False
+        return distance < _MARGIN or family.is_cheap
+
+    def _is_limit(self, path: Path, end: int) -> bool:
+        """Say whether the fit has become that of infinite damping, or of none."""
+        model, penalties = self._family.model, path.penalty_norms
+        if self._logs.size < 2:
+            return False
+        misfit, small = path.residual_norms[end], math.sqrt(_FLAT / model.observations)
+        if end == _UP:
+            return bool(penalties[0] <= min(penalties[1], small * misfit))
+        if path.edf is not None and model.observations - path.edf[end] < rules.LEAST_FREEDOM:
+            return True
+        is_fitted = misfit <= max(small * penalties[end], _ROUNDING * model.size)
+        return bool(is_fitted) or self._is_immaterial(path)
+
+    def _is_immaterial(self, path: Path) -> bool:
+        """Say whether the least damping has no effect, on data that leave a residual."""
+        penalties = path.penalty_norms
+        if self._logs.size < 2 or path.damps[_DOWN, 0] >= self._family.model.least_balance:
+            return False
+        return bool(penalties[-1] <= min(penalties[-2], _IMMATERIAL * path.residual_norms[-1]))
+
+    def _tail(self, values: Array, end: int) -> float:
+        """Bound the change of a monotone term beyond an end, if it is dying out geometrically."""
+        distances, values = abs(self._logs - self._logs[end]), values[:: 1 if end == _UP else -1]
+        if distances.max() < 1.99 * _DECADE:
+            return math.inf
+        sampled = np.interp(_DECADE * np.arange(3), np.sort(distances), values)
+        last, before = abs(np.diff(sampled)).tolist()
+        return 2 * last**2 / (before - last) + last / 10 if last < 0.8 * before else math.inf
+
+    def _better(self, path: Path, chosen: int) -> float | None:
+        """Return a value that should improve on the choice, unless that is close enough."""
+        family, logs = self._family, self._logs
+        if family.rule == "discrepancy":
+            return self._nearer_noise(path, chosen)
+        if family.rule == "lcurve" or not self._refines or chosen == logs.size - 1:
+            return None
+        values = rules.scores(family, path)
+        if (log := _nearer_minimum(logs, values, chosen)) is not None:
+            return log
+        # On a coarse path, the bottom of another dip may lie below this one.
+        rises = values[:-2] - values[1:-1], values[2:] - values[1:-1]
+        is_rival = (np.minimum(*rises) > _FLAT) & (logs[:-2] - logs[2:] > _DECADE)
+        rivals = np.flatnonzero(is_rival & (values[1:-1] - np.add(*rises) / 4 < values[chosen]))
+        proposals = (_nearer_minimum(logs, values, place + 1) for place in rivals)
+        return next((log for log in proposals if log is not None), None)
+
+    def _nearer_noise(self, path: Path, chosen: int) -> float | None:
+        """Interpolate the inverse function, and bisect if that leaves the bracket."""
+        logs, excess = self._logs, np.log(path.residual_norms / self._noise + 1e-300)
+        below = int(np.argmax(excess <= 0))
+        high, low = logs[below - 1 : below + 1]
+        if abs(excess[chosen]) <= self._family.model.rtol / 20 or high - low < 1e-10:
+            return None
+        nearest = np.argsort(abs(excess))[:3]
+        with np.errstate(all="ignore"):
+            log = _interpolated(excess[nearest], logs[nearest])
+        return log if low < log < high else (low + high) / 2
+
+
+def _interpolated(x: Array, y: Array) -> float:
+    """Return the value at zero of the polynomial through some points."""
+    others = ~np.eye(x.size, dtype=bool)
+    return float(y @ np.prod(x / (x - x[:, None]), axis=1, where=others))
+
+
+def _nearer_minimum(logs: Array, values: Array, place: int) -> float | None:
+    """Take a step of successive parabolic interpolation, or else of golden section."""
+    here, offsets = logs[place], logs - logs[place]
+    high, low = offsets[place - 1], offsets[place + 1]
+    pair = np.argsort(abs(offsets))[1:3]
+    (a, b), (first, second) = offsets[pair], (values[pair] - values[place]) / offsets[pair]
+    curvature = (second - first) / (b - a)
+    step = (a - first / curvature) / 2 if curvature > 0 else math.inf
+    if high - low < 4 * _CLOSE or (abs(step) < _CLOSE and abs(b) < _NEAR):
+        return None
+    wider = high if high > -low else low
+    if abs(step) < _CLOSE:  # by the word of points that are too far off
+        return here + math.copysign(min(abs(wider) / 2, _NEAR / 4), wider)
+    return here + (step if 0.9 * low < step < 0.9 * high else 0.382 * wider)

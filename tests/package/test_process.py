@@ -165,7 +165,7 @@ def test_imports_run_one_way():
     layers = [
         *("_errors", "_compiled", "_sparse", "_symbolic", "_factor", "_operators", "_problem"),
         *("_reduce", "precond", "_plan", "_krylov", "_null", "_direct", "_solvers", "_lstsq"),
-        *("_statistics", "_regularize", "_optimize"),
+        *("_statistics", "_optimize", "_regularize"),
     ]
     for depth, layer in enumerate(layers[1:], 1):
         for path in (PACKAGE / layer).rglob("*.py"):

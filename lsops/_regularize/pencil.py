@@ -1,0 +1,64 @@
+"""Factorizations of ``[A; damp₁L₁; ...]`` for any dampings, from one symbolic analysis.
+
+The dampings are weights on the rows, so refinement is against L as given. Rounding ``damp·L``
+would move the null space of L, which is all that is left of x under a large damping.
+"""
+
+from dataclasses import replace
+
+import numpy as np
+
+from .._compiled.jit import Array
+from .._compiled.lazy import cached_property
+from .._compiled.vectors import unit_scale
+from .._direct.factorization import Factorization
+from .._errors import NumericalError
+from .._operators.base import Operator
+from .._plan.planner import can_afford_factor
+from .._problem.problem import Problem
+from .._problem.weights import Whitener
+from .._solvers.base import Settings
+from .._solvers.factored import can_factor, factorization, with_entries
+from .penalized import Penalized, stack
+
+
+class Pencil:
+    """The penalties of a model, under the rows `above`."""
+
+    #: The iterations that a factorization is worth: to solve, and to be spared random estimates.
+    CHEAP, NEEDED = 100, 600
+
+    def __init__(self, above: list[Operator], model: Penalized, settings: Settings) -> None:
+        self._balance, self._settings = model.balance, settings
+        self._units = 1 / unit_scale(model.balance)  # powers of two
+        K = stack(model.penalties, self._units, *above).twin(_grid=model.problem.A._grid)
+        self.problem = Problem.bare(K)
+        self._heights = [sum(A.shape[0] for A in above), *(L.shape[0] for L in model.penalties)]
+
+    @classmethod
+    def if_affordable(
+        cls, above: list[Operator], model: Penalized, settings: Settings, steps: float
+    ) -> "Pencil | None":
+        """Return it if a factorization costs less than so many iterations."""
+        pencil = cls(above, model, settings)
+        problem, given = pencil.problem, (settings.memory, settings.analyses)
+        if not (can_afford_factor(problem, steps, *given) and can_factor(problem)):
+            return None
+        pencil.problem = with_entries(problem)
+        return pencil
+
+    @cached_property
+    def rank(self) -> int:
+        """That at every damping."""
+        return self._factor(self._balance).rank
+
+    def factor(self, damps: Array) -> Factorization:
+        if (F := self._factor(damps)).rank == min(self.problem.shape):
+            vars(self).setdefault("rank", F.rank)
+        elif F.rank < self.rank:
+            raise NumericalError("some rows of [A; damp·L] are lost in the rounding of the others")
+        return F
+
+    def _factor(self, damps: Array) -> Factorization:
+        root = np.repeat(np.append(1.0, damps / self._units), self._heights)
+        return factorization(replace(self.problem, S=Whitener(root.size, root)), self._settings)
