@@ -28,7 +28,10 @@ def solve_refined(
     """Solve until X, or else the rows `wants_r` of R, is correct to rounding, or raise."""
 
     def measure(R: Array, X: Array) -> Array:
-        return core.sizes(X) if wants_r is None else column_norms(R[wants_r])[None]
+        if wants_r is None:
+            return core.sizes(X)
+        # A part of r may stand still at every other step, while the whole is far from settled.
+        return np.array([column_norms(R[rows]) for rows in (wants_r, ALL)[: 1 + (wants_r != ALL)]])
 
     def floor(R: Array, X: Array) -> Array:
         data = column_norms(G * core.scale[:, None])

@@ -17,6 +17,7 @@ from .._operators.base import Operator
 from .._operators.probing import gaussian
 from .._problem.precision import SINGLE
 from .._reduce.base import Reduction
+from .._sparse.balance import is_stiff
 from ..precond._diagonal import Diagonal
 from .criterion import is_null
 from .space import DenseSpan, SparseSpan, echelon
@@ -32,7 +33,7 @@ _HARVESTS = (4, 8, 16, 40)  # of probes
 MOST_VECTORS = sum(_HARVESTS)
 _NOISES = 1e-6, 1e-9, 1e-12, 1e-14  # that a null vector of unit length may hold
 _FAINT = 0.03  # beside the damping
-_INFLATED = 1e3  # times the size of the probe
+_INFLATED = 3.0  # times the size of the probe
 _HARMLESS_GAIN = 1e3  # by which the user's units may magnify the rounding in a basis
 _BLUR, _MOST_BLUR = 1e-9, 1e-3
 _PROJECTIONS = 3
@@ -199,7 +200,9 @@ class Prober:
         """Return the span, unless entries that matter to the norm are too small to be found."""
         basis = basis / self.sizes(basis)
         span = DenseSpan(basis / abs(basis).max(axis=0))
-        if self.scale.max() <= _HARMLESS_GAIN * np.linalg.svd(basis, compute_uv=False)[-1]:
+        is_even = not (self.A.storage.has_matrix and is_stiff(self.A.storage.matrix))
+        least = np.linalg.svd(basis, compute_uv=False)[-1]
+        if is_even and self.scale.max() <= _HARMLESS_GAIN * least:
             return span
         # Rounding in a tiny column would pass for a large part of a vector. So it is cleared, which
         # was right if every row still cancels.
@@ -207,13 +210,15 @@ class Prober:
             clean = echelon(basis, np.broadcast_to(noise * self.scale, basis.shape))
             if clean.shape == basis.shape and self._cancels(clean):
                 return DenseSpan(clean if self.known is None else self.known.project(clean))
+        if not is_even:  # a further run would be as blind to the light rows as the last
+            return None
         sample = span.part(gaussian(self._rng, (len(basis), 2), self._dtype))
         errors = span.project(self.exhaust(sample, self.floor))
         return span if column_norms(errors).max() <= self.null_part else None
 
-    def _terms(self, Z: Array, shares: Array | float) -> Array:
+    def _terms(self, Z: Array, shares: Array) -> Array:
         """Return about ``|A||Z|·shares``, with the rounding of the product itself on top."""
-        image, changes = self.A.forward(plain(Z)), np.reshape(shares, (-1, 1)) * Z
+        image, changes = self.A.forward(plain(Z)), shares * Z
         draws = (changes * gaussian(self._rng, Z.shape, self._dtype) for _ in range(_DRAWS))
         return sum(abs(self.A.forward(plain(Z + change)) - image) for change in draws)
 
@@ -222,7 +227,10 @@ class Prober:
         is_feasible = self.sizes(Z - self._own_lift(plain(Z))) <= _ROW * self.sizes(Z)
         if not (is_feasible.all() and self.is_null(Z, self.K)):
             return False
-        is_broken = abs(self.A.forward(plain(Z))) > self._terms(Z, max(_CANCELS, self.floor))
+        # What a row leaves may be an error in any entry, which the user's units magnify.
+        gains = self.sizes(Z) * (self.scale * (Z != 0)).max(axis=0) / abs(Z).max(axis=0)
+        shares = np.maximum(np.clip(self.null_part / gains, _ROW, _CANCELS), self.floor)
+        is_broken = abs(self.A.forward(plain(Z))) > self._terms(Z, shares)
         return not self.A.norms(1.0 * is_broken).any()
 
     def unfitted(self, z: Array, X: Array, R: Array, damp: float) -> Array:
@@ -231,7 +239,7 @@ class Prober:
         Only light rows may show that z is not null, and they are lost in a norm.
         """
         A, total = self.A, self.A.storage.comm.total
-        image, noise = A.forward(plain(z))[:, 0], self._terms(z, self.rounding)[:, 0]
+        image, noise = A.forward(plain(z))[:, 0], self._terms(z, self.rounding[:, None])[:, 0]
         slopes = abs(total(image.conj() @ R) - damp * (damp * z[:, 0].conj() @ X))
         length = math.hypot(A.norms((abs(image) + noise)[:, None])[0], damp * column_norms(z)[0])
         return np.maximum(slopes - total(noise @ abs(R)), 0) / max(length, 1e-300)

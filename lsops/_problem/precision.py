@@ -10,6 +10,7 @@ from .._operators.base import Operator
 from .._sparse.rows import Rows
 
 SINGLE = float(np.finfo(np.float32).eps)
+_SAMPLED_ROWS = 100
 _SPARE_BITS = 0xFF  # the end of a mantissa, which rounding seldom leaves at zero
 
 
@@ -32,6 +33,15 @@ def column_rounding(A: Rows, precision: float) -> Array:
             is_short = values.view(np.uint32) & _SPARE_BITS == 0
             rounding[A.indices[~(is_whole | is_short)]] = precision
     return rounding
+
+
+def data_precision(A: Operator) -> float:
+    """Return the largest `stored_rounding`. Where that is of single, the first rows mostly tell."""
+    if (precision := precision_of(A)) > EPS and A.storage.has_matrix:
+        first = A.storage.matrix.slice(0, min(A.shape[0], _SAMPLED_ROWS))
+        if (column_rounding(first, precision) > EPS).any():
+            return precision
+    return EPS if precision == EPS else float(stored_rounding(A).max(initial=EPS))
 
 
 def stored_rounding(A: Operator) -> Array:

@@ -29,7 +29,7 @@ from .._operators.storage import Storage
 from .._sparse.rows import Rows
 from .arrangement import Arrangement
 from .missing import Unused, alike_columns, blanked, by_rows, incomplete_rows
-from .precision import precision_of, product_precision
+from .precision import data_precision, precision_of, product_precision
 from .right_hand_sides import NO_AXES, Axes, one_or_each, read_axes, read_b, with_c
 from .weights import Whitener, read_weights, unweighted
 
@@ -105,7 +105,7 @@ class Problem:
         weighted = A
         if self.S.root is not None:
             weighted = self.storage.matrix if self.storage.is_at_hand else self.S.times(A)
-        precisions = precision_of(self.A), precision_of(self.B)
+        precisions = data_precision(self.A), EPS if self.B is None else data_precision(self.B)
         return Arrangement.of(A, self.S, weighted, self.damp, B, dtype, self.axes, precisions)
 
     @cached_property

@@ -119,7 +119,9 @@ def degrees_of_freedom(model: Penalized, damps: Array, x: Array) -> float:
         free, ones = model.region.active(x[:, None])[:, 0] == 0, np.ones(x.size)
         if not free.any():
             return 0.0
-        A, *penalties = (columns_of(K, free, ones) for K in (model.problem.weighted, *model.penalties))
+        A, *penalties = (
+            columns_of(K, free, ones) for K in (model.problem.weighted, *model.penalties)
+        )
         problem = replace(model.problem, A=A.cached())
         model = replace(model, problem=problem, penalties=penalties, region=None, plan=None)
     if (pencil := _pencil(model, 10 * Pencil.NEEDED)) is not None:

@@ -73,7 +73,9 @@ class Newton:
             hessian = (slopes[1:] - slopes[0]) / width
             return slopes[0], (hessian + hessian.T) / 2
         i, j = np.triu_indices(count, 1)
-        path = family.measure(np.exp(here + np.vstack([0 * here, steps, -steps, steps[i] + steps[j]])))
+        path = family.measure(
+            np.exp(here + np.vstack([0 * here, steps, -steps, steps[i] + steps[j]]))
+        )
         values, self._obstacle = rules.scores(family, path), path.failure
         ahead, behind, across = np.split(values[1:] - values[0], [count, 2 * count])
         hessian = np.diag(ahead + behind)

@@ -84,7 +84,10 @@ def assess_factored(problem: Problem, answer: Answer, R: Array | None, rtol: flo
         missed = 0.0  # by the least norm, along what is null but for rounding to single
     error = max(rounding, missed) if math.isfinite(rounding + missed) else math.inf
     if best is not None and rtol / 10 < error < 100 * rtol:  # too close for an estimate
-        error = float((column_norms(compensated_residual(rows, b, X, best)) / sizes).max())
+        misses = compensated_residual(rows, b, X, best)
+        if (low := F.problem.low(is_wide=False)) is not None:  # what rounding took from SA
+            misses -= low.dot(X)[: len(b)] / F.problem.unit
+        error = float((column_norms(misses) / sizes).max())
     answer.fit_error = max(error, _ignored_fit(F, residual, R, sizes, rtol) if error < 1 else 0.0)
     if answer.fit_error <= rtol:
         return

@@ -285,7 +285,7 @@ class IterativeSolver(CorrectedSolver):
             answer.rank = len(answer.x) - (0 if damp else int(self._empty.sum()) + nullity)
         answer.x[self._empty] = 0
         rounding = EPS * column_norms(self._norms[:, None] * answer.x)
-        bounds = np.hypot(bounds, rounding / np.maximum(self._sizes, self._unreduced_sizes))
+        bounds = bounds + rounding / np.maximum(self._sizes, self._unreduced_sizes)
         is_settled = is_recovered or not run.is_running[-1]
         if bounds.max(initial=0) <= max(rtol, default_rtol(self._problem)):
             bounds = np.maximum(bounds, self._unfitted(answer))
@@ -320,7 +320,12 @@ class IterativeSolver(CorrectedSolver):
         sigma, prober = run.sigma(), self._prober
         with np.errstate(over="ignore"):
             lengths = column_norms(answer.x)
-            drift = prober.floor * self._size / sigma * (lengths + run.residuals() * self._sizes / sigma)
+            drift = (
+                prober.floor
+                * self._size
+                / sigma
+                * (lengths + run.residuals() * self._sizes / sigma)
+            )
         return bool((drift > prober.null_part * lengths).any())
 
     def _drift(self, run: ProbedRun, answer: Answer) -> float:

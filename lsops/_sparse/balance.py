@@ -11,12 +11,20 @@ from .._compiled.vectors import reciprocal
 from .rows import Rows
 
 _WIDE_RANGE = 1e-5
+_LIGHT = 1e-6  # the level of a row
 _SWEEPS = 12
 
 
 def has_wide_range(A: Rows, scale: Array) -> bool:
     """Say whether some entries are so small in their columns that a weight could explain it."""
     return bool(_has_small_entry(A, scale))
+
+
+def is_stiff(A: Rows) -> bool:
+    """Say whether some rows are so light that no norm over the rows can speak for them."""
+    if not has_wide_range(A, reciprocal(A.column_norms)):
+        return False
+    return bool(balance(A)[1].min(initial=1, where=A.row_maxima() > 0) < _LIGHT)
 
 
 @kernel

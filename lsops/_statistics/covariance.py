@@ -22,6 +22,7 @@ from .._operators.convert import communicator_of, entries
 from .._operators.labels import aligned, labels_of, labels_of_columns
 from .._problem.problem import Problem, read_problem
 from .._solvers.factored import can_factor, with_entries
+from .._sparse.balance import is_stiff
 from .clusters import read_clusters
 from .influence import Factored, Partialled
 
@@ -205,7 +206,8 @@ def _influence(problem: Problem, chosen: Array, *, needs_factor: bool) -> Partia
     (m, n), k = problem.shape, chosen.size
     size = _COPIES * problem.b.itemsize * max(m, n) * k
     is_few = k <= min(_FEW, n / 2) and size < memory.capacity() / 2
-    if needs_factor or (problem.storage.has_matrix and not is_few):
+    storage = problem.storage
+    if needs_factor or (storage.has_matrix and (not is_few or is_stiff(storage.matrix))):
         return Factored(problem, chosen)
     memory.require(size, f"a block of {k:,} columns", "choose fewer with columns=")
     try:

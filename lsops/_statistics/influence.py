@@ -12,12 +12,14 @@ import scipy.sparse as sp
 from .._compiled.jit import Array, plain
 from .._compiled.vectors import column_norms, reciprocal, scale_rows, unit_scale
 from .._direct.pseudo_inverse import PseudoInverse
+from .._direct.undetermined import rounding_in_null_vectors
 from .._errors import NumericalError
-from .._factor.rank import default_rcond
+from .._factor.rank import rank_tolerance
 from .._lstsq.planned import PlannedSolver
 from .._operators.base import Operator
 from .._operators.composite import Product
 from .._operators.convert import as_operator
+from .._problem.precision import data_precision
 from .._problem.problem import Problem, read_problem
 from .._solvers.base import Settings
 from .._solvers.factored import factorization
@@ -28,9 +30,8 @@ _ENOUGH = 1e-9  # the error allowed in a direction, relative to its length
 _PASSES = 4
 
 
-def _is_undetermined(null_parts: Array, gains: Array, rcond: float) -> Array:
-    """Say which unknowns have more part in the null space than a change of `rcond` could give."""
-    return null_parts > np.clip(10 * rcond * gains, 1e-8, 1e-3)
+def _rcond(problem: Problem) -> float:
+    return rank_tolerance(problem.shape, data_precision(problem.A))
 
 
 class Partialled:
@@ -40,7 +41,7 @@ class Partialled:
     """
 
     def __init__(self, problem: Problem, chosen: Array) -> None:
-        self._rcond = default_rcond(problem.shape, problem.dtype)
+        self._rcond = _rcond(problem)
         others, C = _split(problem.A, chosen)
         rest = replace(Problem.bare(others), S=problem.S, dtype=problem.dtype)
         self._solver = PlannedSolver(rest, Settings())  # seeking the least norm finds the rank
@@ -64,9 +65,9 @@ class Partialled:
         gains = turn.conj().T * np.divide(1, lengths, where=~is_null, out=0 * lengths)[:, None]
         mixture = gains / np.where(is_null, 1, lengths)[:, None] * units
         self._Z = problem.S.forward(plain(left.residual @ mixture))
-        self._is_undetermined = _is_undetermined(
-            np.linalg.norm(turn[:, is_null], axis=1), np.linalg.norm(gains, axis=0), self._rcond
-        )
+        rounding = rounding_in_null_vectors(np.linalg.norm(gains, axis=0), self._rcond)
+        parts = np.linalg.norm(turn[:, is_null], axis=1)
+        self._is_undetermined = parts > np.maximum(rounding, 10 * _ENOUGH)
         self.rank += int(np.count_nonzero(~is_null))
 
     def _partial_out(self, C: Array) -> "_Partial":
@@ -138,19 +139,17 @@ class Factored:
         # In the user's units, a column could have a part in a null vector that is too small to see.
         self._units = unit_scale(problem.storage.column_norms)
         matrix = problem.storage.matrix.to_scipy() @ sp.diags_array(self._units)
-        scaled, self._rcond = read_problem(matrix), default_rcond(problem.shape, problem.dtype)
-        self._F = factorization(scaled, Settings(rcond=self._rcond))
-        self._chosen, self._A, self.rank = chosen, scaled.A, self._F.rank
+        self._F = factorization(read_problem(matrix), Settings(rcond=_rcond(problem)))
+        self._chosen, self.rank = chosen, self._F.rank
         self._dtype = np.promote_types(problem.dtype, np.float64)
 
     def columns(self, batch: slice) -> tuple[Array, Array]:
         """Return some columns of Z, and which of their unknowns are not determined."""
-        chosen, n = self._chosen[batch], self._A.shape[1]
+        chosen, n = self._chosen[batch], self._units.size
         E = np.zeros((n, chosen.size), self._dtype)
         E[chosen, np.arange(chosen.size)] = 1
-        Z = self._F.backward(E)
-        null_parts = column_norms(E - self._A.backward(Z)) * (self.rank < n)
-        return Z * self._units[chosen], _is_undetermined(null_parts, column_norms(Z), self._rcond)
+        marks = self._F.undetermined[chosen] if self.rank < n else np.zeros(chosen.size, bool)
+        return self._F.backward(E) * self._units[chosen], marks
 
     def estimates(self, Y: Array) -> Array:
         """Return ``ZᴴY``."""

@@ -122,7 +122,10 @@ def check_choice(seed, route, rule):
     if rule == "discrepancy":
         assert np.linalg.norm(truth.b - truth.A @ x) == pytest.approx(noise, rel=1e-4)
     elif route in EXACT:
-        assert truth.score(rule, fit.damp) < min(truth.score(rule, fit.damp * k) for k in (0.98, 1.02)) + 1e-6
+        assert (
+            truth.score(rule, fit.damp)
+            < min(truth.score(rule, fit.damp * k) for k in (0.98, 1.02)) + 1e-6
+        )
         assert rule == "reml" or fit.gcv[fit.damps == fit.damp] == pytest.approx(gcv, rel=1e-5)
     if rule != "discrepancy":
         left = len(truth.b) - np.array([truth.at(damp)[1] for damp in damps])
@@ -219,7 +222,9 @@ def test_several_penalties(make, rule, route, rng):
 
 
 def test_a_variance_of_zero_is_flagged(rng):
-    A = np.hstack([np.ones((60, 1)), np.kron(np.eye(10), np.ones((6, 1))), np.tile(np.eye(6), (10, 1))])
+    A = np.hstack(
+        [np.ones((60, 1)), np.kron(np.eye(10), np.ones((6, 1))), np.tile(np.eye(6), (10, 1))]
+    )
     table = rng.normal(size=(10, 6)) + 3 * rng.normal(size=(10, 1))
     penalties = np.split(np.eye(17)[1:], [10])
     with pytest.warns(lsops.ConvergenceWarning, match=r"L\[1\] grows without limit"):

@@ -1,5 +1,6 @@
 """The order in which the searches for the active set are tried, and the steps that they take."""
 
+import math
 from dataclasses import replace
 
 import numpy as np
@@ -10,12 +11,16 @@ from ..._errors import ContradictionError
 from ..._factor.analyses import Analyses
 from ..._factor.cholesky.normal import NormalMatrix
 from ..._operators.base import Operator
+from ..._operators.communicator import ALONE
+from ..._operators.sparse import SparseMatrix
 from ..._plan.constants import Steps
 from ..._plan.plan import DENSE, FACTOR, ITERATIONS, Plan, describe
-from ..._plan.planner import can_afford_normal
+from ..._plan.planner import can_afford_factor, can_afford_normal
 from ..._problem.problem import Problem
 from ..._solvers.base import Settings
+from ..._solvers.factored import can_factor, with_entries
 from ..._solvers.sequence import CHOLESKY, LSQR, SequenceSolver
+from ..._sparse.rows import Rows
 from .feasible import feasible_guess, nearest
 from .interior import interior_guesses
 from .local import restricted, surroundings
@@ -26,6 +31,7 @@ from .steps import InexactSteps, Tally
 from .verified import VerifiedSteps
 
 _LARGE, _FEW, _LOCAL_ROUNDS = 4000, 400, 4  # unknowns; one in so many is few
+_FEW_ENTRIES = 1e6  # of streamed rows, which may be held at once
 UNFELT = 100  #: times the tolerance: a penalty that is too small to choose among minimisers
 _PROJECTION = "l-bfgs"  # as `Plan.pivoting`
 
@@ -91,16 +97,32 @@ class ActiveSetMethod:
 
     def steps_for(self, K: Operator, *, factors: bool) -> VerifiedSteps:
         """Return verified steps of their own for a matrix, which may have to be factored."""
-        plan = None if self._inexact else self._given
-        if factors and (plan is None or plan.method in ITERATIONS):
-            plan = FACTOR
+        plan = FACTOR if factors else None if self._inexact else self._given
         settings = replace(self._settings, analyses=Analyses())
         return VerifiedSteps(K, settings, self.rtol, plan, self.tally, self._is_rounded)
 
     def can_factor(self, K: Operator) -> bool:
-        """Say whether a few dozen factorizations are allowed, and within reason."""
-        given = Steps.DESCENT, self._settings.memory, self._settings.analyses
-        return self._inexact is not None and can_afford_normal(Problem.bare(K), *given)
+        """Say whether a few dozen factorizations are within reason.
+
+        Where iteration was asked for or is needed, each may cost only what that has cost.
+        """
+        problem, given = Problem.bare(K), (self._settings.memory, self._settings.analyses)
+        if (storage := problem.storage).is_streamed:
+            is_small = (storage.entry_count or math.inf) < _FEW_ENTRIES and storage.comm is ALONE
+            return is_small and self.can_factor(self.in_memory(K))
+        if not storage.has_matrix:
+            return can_afford_factor(problem, self.tally.iterations, given[0]) and can_factor(
+                problem
+            )
+        steps = self.tally.iterations if self._inexact is None else Steps.DESCENT
+        return can_afford_normal(problem, steps, *given)
+
+    @staticmethod
+    def in_memory(K: Operator) -> Operator:
+        """Return K as a matrix."""
+        if K.storage.is_streamed:
+            return SparseMatrix.of(Rows.stacked(*K.storage.blocks())).cached()
+        return with_entries(Problem.bare(K)).A.cached()
 
     def minimise(self, model: Model, x0: Array | None = None) -> Point:
         """Return the minimiser. The constraints that are active at x0 are tried first."""

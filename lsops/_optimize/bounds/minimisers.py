@@ -89,9 +89,11 @@ def _shortest(method: ActiveSetMethod, face: Model, point: Point, verified: Veri
         return replace(point, error=0.0)
     if first is not None and not face.crossed(first).any():
         return first
-    if face.K.storage.is_streamed or not (verified.is_direct or method.can_factor(face.K)):
+    is_factored = verified.is_direct and not face.K.storage.is_streamed
+    if not (is_factored or method.can_factor(face.K)):
         return replace(point, error=math.inf)
 
+    face = replace(face, K=method.in_memory(face.K))
     verified = method.steps_for(face.K, factors=True)
     if np.count_nonzero(~face.pinned) > _FEW:
         start = _guessed(method, face, verified) or start

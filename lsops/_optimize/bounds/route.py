@@ -15,7 +15,7 @@ from ..._operators.probing import require_adjoint
 from ..._operators.sparse import SparseMatrix
 from ..._plan.plan import Plan, describe
 from ..._problem.feasibility import Equilibrated
-from ..._problem.precision import column_rounding, precision_of, stored_rounding
+from ..._problem.precision import SINGLE, data_precision
 from ..._problem.problem import Problem
 from ..._problem.region import Region
 from ..._solvers.base import Answer, Settings
@@ -31,7 +31,6 @@ from .steps import OutOfStepsError, Tally
 
 Choice = Callable[[ActiveSetMethod, Model, Point, Problem], Point]
 
-_SAMPLED_ROWS = 100
 _NO_MULTIPLIER = 1e-9  # as the cosine between a column and the residual
 _TOO_LARGE = "x is so large that rounding it spoils the fit, as A is nearly singular; set damp"
 
@@ -90,8 +89,9 @@ def _solve(
     K, given = stacked.A, plan and _for_working_sets(plan, problem)
     is_projected = suits_projection(K, plan) and not region.B.m
     norms = (even_norms if is_projected else norms_of)(K, settings.seed)
-    rounding = _rounding(problem.A)
-    ridge, is_rounded = K.storage.ridge if is_projected else 0.0, rounding > 0
+    is_rounded = problem.A.storage.has_entries and data_precision(problem.A) > EPS
+    rounding = SINGLE * is_rounded
+    ridge = K.storage.ridge if is_projected else 0.0
     method = ActiveSetMethod(K, settings, rtol, tally, given, ridge=ridge, is_rounded=is_rounded)
     (n, k), x0, p = (K.shape[1], problem.b.shape[1]), problem.x0, region.B.m
     answer = BoundedAnswer(np.zeros((n, k)), Plan(""), 0.0, norms=norms)
@@ -126,17 +126,6 @@ def _solve(
     )
     settings.log += [*tally.notes, f"{count:,} active, after {tally.steps} changes of the set"]
     return answer
-
-
-def _rounding(A: Operator) -> float:
-    """Return the ε of single precision if some entries were rounded to it, and else zero."""
-    if (precision := precision_of(A)) == EPS or not A.storage.has_entries:
-        return 0.0
-    if A.storage.has_matrix:  # whose first rows usually tell
-        first = A.storage.matrix.slice(0, min(A.shape[0], _SAMPLED_ROWS))
-        if (column_rounding(first, precision) > EPS).any():
-            return precision
-    return precision if (stored_rounding(A) > EPS).any() else 0.0
 
 
 def scaled_model(
