@@ -15,10 +15,11 @@ _UP, _DOWN = 0, -1  # the ends of a path, whose dampings fall
 _DECADE = math.log(10)
 _MARGIN = math.log(3)  # by which the path must pass a choice for that to stand
 _CORNER_MARGIN = math.log(60)  # below which the L-curve bends only for its rounding
-_CLOSE, _NEAR = 2e-3, 0.4  # in log damp: a step that ends the search, and the points that give it
+_CLOSE = 2e-3  # in log damp: a step that ends the search
 _FLAT = 1e-4  # a change in the deviance
 _IMMATERIAL = 1e-6  # the root of the penalty, beside the residual
 _ROUNDING = 1e-14  # of b
+_SAFETY = 3.0  # on an extrapolation
 _MOST_ROUNDS = 200
 
 
@@ -127,7 +128,9 @@ class Search:
             excess = np.log(path.residual_norms + 1e-300) - math.log(self._noise or 1e-300)
             if (excess[end] > 0) == (end == _UP):
                 return False
-            return not may_extrapolate or abs(excess[end]) <= self._tail(excess, end)
+            # To give up is to fail, so a cheap path goes to its limit.
+            is_hopeless = may_extrapolate and abs(excess[end]) > self._tail(excess, end)
+            return end == _UP or family.is_cheap or not is_hopeless
         distance = 0.0 if choice.failure else abs(logs[end] - logs[choice.chosen])
         if family.rule == "lcurve":
             if end == _UP:  # until all of Lx falls as 1/damp²
@@ -165,13 +168,13 @@ class Search:
         return bool(penalties[-1] <= min(penalties[-2], _IMMATERIAL * path.residual_norms[-1]))
 
     def _tail(self, values: Array, end: int) -> float:
-        """Bound the change of a monotone term beyond an end, if it is dying out geometrically."""
+        """Bound the change of a monotone term beyond an end, if it is dying out as a power of damp."""
         distances, values = abs(self._logs - self._logs[end]), values[:: 1 if end == _UP else -1]
         if distances.max() < 1.99 * _DECADE:
             return math.inf
         sampled = np.interp(_DECADE * np.arange(3), np.sort(distances), values)
         last, before = abs(np.diff(sampled)).tolist()
-        return 2 * last**2 / (before - last) + last / 10 if last < 0.8 * before else math.inf
+        return _SAFETY * last**2 / (before - last) + last if last < 0.8 * before else math.inf
 
     def _better(self, path: Path, chosen: int) -> float | None:
         """Return a value that should improve on the choice, unless that is close enough."""
@@ -217,9 +220,9 @@ def _nearer_minimum(logs: Array, values: Array, place: int) -> float | None:
     (a, b), (first, second) = offsets[pair], (values[pair] - values[place]) / offsets[pair]
     curvature = (second - first) / (b - a)
     step = (a - first / curvature) / 2 if curvature > 0 else math.inf
-    if high - low < 4 * _CLOSE or (abs(step) < _CLOSE and abs(b) < _NEAR):
+    if high - low < 4 * _CLOSE or (abs(step) < _CLOSE and abs(a * b) < 2 * _CLOSE):
         return None
     wider = high if high > -low else low
     if abs(step) < _CLOSE:  # by the word of points that are too far off
-        return here + math.copysign(min(abs(wider) / 2, _NEAR / 4), wider)
+        return here + math.copysign(min(abs(wider) / 2, 5 * _CLOSE), wider)
     return here + (step if 0.9 * low < step < 0.9 * high else 0.382 * wider)

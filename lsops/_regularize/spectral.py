@@ -11,7 +11,7 @@ import scipy.linalg
 
 from .._compiled import blas
 from .._compiled.jit import Array, plain
-from .._compiled.vectors import EPS, column_norms, norm
+from .._compiled.vectors import EPS, column_norms, norm, reciprocal
 from .._krylov.projection import Bidiagonal
 from .._krylov.shifts import DampedIterates, damped_solutions
 from .._operators.convert import materialized
@@ -119,11 +119,19 @@ class Projected(Spectral):
         capacity = int(min(memory / itemsize / max(K.shape[1], 1), limit))
         self._process = Bidiagonal(K, self._b, capacity, keeps_all=given is None)
         self._iterates = None if given is None else DampedIterates(self._process, given[:, 0])
-        self._probes = Bidiagonal(K, self.probes(K.shape[0])) if rule in ("gcv", "reml") else None
+        self._probes = Bidiagonal(K, self._deflated_probes()) if rule in ("gcv", "reml") else None
         self._resolved, self._sharp = math.inf, math.inf if given is None else float(given.min())
         self._advance()
         self._extremes = self._process.extreme_singular_values()
         self._begin()
+
+    def _deflated_probes(self) -> Array:
+        """Their parts that are never damped would add only noise to a trace."""
+        U = self.probes(m := self._K.shape[0])
+        if self._form is None:
+            return U
+        U = self._form.deflate(U)
+        return plain(U * (math.sqrt(m - self.unpenalized) * reciprocal(column_norms(U))))
 
     def _advance(self) -> bool:
         """Take some more steps, if any are left."""
@@ -162,7 +170,7 @@ class Projected(Spectral):
         misfits, lengths, gradients = np.moveaxis(norms, 1, 0) / problem.b_scale[:, None]
         left = (misfits**2 + (scaled * lengths) ** 2).mean(axis=0)
         errors = ((gradients / scaled) ** 2).mean(axis=0) * (not self._probes.is_exhausted)
-        traces = self._K.storage.row_count - left
+        traces = self._K.storage.row_count - self.unpenalized - left
         return traces, errors <= np.minimum(0.05 + 1e-3 * traces, 0.01 * left)
 
     def _reach(self, damp: float) -> bool:
