@@ -19,6 +19,8 @@ from .._factor.rank import rank_tolerance
 from .._operators import checks
 from .._problem.arrangement import Arrangement
 from .._problem.precision import precision_of
+from .._sparse.forms import Forms
+from .._sparse.rows import Rows
 from . import determinant, uncertainty
 from .augmented_system import solve_fit
 from .condition import Condition, condition
@@ -84,11 +86,16 @@ class Factorization:
 
     def deviations(self) -> Array:
         """Return the roots of the variances, which stay in range where those may not."""
+        return np.sqrt(self._entries(Forms.of(self._identity())).real) * self.problem.unit
+
+    def _identity(self) -> Rows:
+        return Rows.identity(self.shape[0], np.promote_types(self.dtype, np.float64))
+
+    def _entries(self, wanted: Forms) -> Array:
+        """Return forms in `normal`, in the units of T."""
         if self._inverts_adjoint:
-            squares = uncertainty.wide_variances(self.solves)
-        else:
-            squares = uncertainty.variances(*self._for_variances)
-        return np.sqrt(squares) * self.problem.unit
+            return uncertainty.wide_entries(self.solves, wanted)
+        return uncertainty.entries(*self._for_variances, wanted)
 
     def covariance(self, chosen: Array) -> Array:
         """Return the block of `normal` on these unknowns."""
@@ -123,13 +130,17 @@ class Factorization:
     @cached_property
     def undetermined(self) -> Array:
         """A mask of the unknowns that have a part in the null space."""
+        return self.inestimable(self._identity())
+
+    def inestimable(self, M: Rows) -> Array:
+        """Return a mask of the rows of M, in the factor's dtype, that have such a part."""
         if self.problem.damp:
-            return np.zeros(self.shape[0], bool)
+            return np.zeros(M.m, bool)
         if not self._inverts_adjoint:
-            return self._for_variances[1].undetermined
+            return self._for_variances[1].reaches(M)
         with self._as_at_first():
             options = replace(self.options, method="auto", analyses=Analyses())
-            return uncertainty.wide_undetermined(self.solves.core, options)
+            return uncertainty.wide_undetermined(self.solves.core, options, M)
 
     @cached_property
     def _inverts_adjoint(self) -> bool:

@@ -1,52 +1,51 @@
-"""Variances and leverages: diagonals of ``M (TᴴT)⁻¹ Mᴴ``, for the factored T and a sparse M.
+"""Variances, covariances and leverages: entries of ``M (TᴴT)⁺ Mᴴ``, for the factored T.
 
-They come from selected inversion (Erisman and Tinney, 1975), or from a solve for each row where
-that has cancelled.
+They come from selected inversion (Erisman and Tinney, 1975), in twice the precision where that has
+cancelled, and from solves for what is still in doubt or lies outside the factor's pattern.
 """
 
+import math
 from collections.abc import Callable, Iterator
 from contextlib import suppress
 
 import numpy as np
 import scipy.sparse as sp
 
+from .._compiled import memory
 from .._compiled.jit import Array, plain
 from .._compiled.vectors import EPS, column_dots, column_norms, noise, norm, reciprocal
 from .._errors import NumericalError
 from .._factor.rank import ILL_CONDITIONED
 from .._factor.triangular.by_blocks import BlockTriangle
-from .._factor.triangular.selected_inverse import (
-    quadratic_forms,
-    rounding_in_forms,
-    selected_inverse,
-)
+from .._factor.triangular.compensated_inverse import operations
 from .._problem.weights import Whitener
 from .._sparse.balance import has_wide_range
+from .._sparse.forms import Forms
 from .._sparse.rows import Rows
-from .._sparse.sorting import inverse
 from .augmented_system import ALL, solve_refined
 from .cores.base import Core, FactoredCore, Options
-from .cores.constrained import Constrained
 from .cores.peeled import Peeled
-from .cores.woodbury import WoodburyUpdate
 from .methods import make_core
 from .refined_solves import RefinedSolves
-from .undetermined import NullBasis, balanced, root_mean_squares, rounding_in_null_vectors
+from .selected import MARGIN, by_batches, innermost, inverse_times, selected_forms
+from .undetermined import (
+    NullBasis,
+    balanced,
+    exceeds_rounding,
+    root_mean_squares,
+    rounding_in_null_vectors,
+)
 
-_BATCH_ENTRIES, _BATCH, _PROBES = 4_000_000, 32, 8
+_BATCH, _PROBES = 32, 8
 _SLIGHT_ERROR, _MOST_ERROR = 1e-10, 1e-6  # in a variance: mended if that is cheap, and at any cost
-_MARGIN = 10.0  # on the estimates of rounding
-_DOUBTFUL = 1e-5  # a least singular value
+_WEAK, _DOUBTFUL = 1e-3, 1e-5  # least singular values
 _DIAGONAL_SHARE = 0.01  # of the error in a row of correlations
 _LIKE_UNITS, _FEW_COLUMNS = 100.0, 1000
 _CHEAP_ENTRIES = 2_000_000  # a factor so small that making QR as well does no harm
-
-
-def by_batches(count: int, length: int, compute: Callable[[Array], Array]) -> Array:
-    """Join the results for runs of ``0, ..., count − 1``, each standing for a vector this long."""
-    size = int(np.clip(_BATCH_ENTRIES // max(length, 1), 8, 256))
-    parts = [compute(np.arange(first, min(first + size, count))) for first in range(0, count, size)]
-    return np.concatenate(parts) if parts else np.zeros(0)
+# Work is counted in compensated products, of which a refined solve takes a few for each entry.
+_PER_ENTRY, _NEGLIGIBLE_WORK, _CHEAP_WORK = 4, 4e5, 4e7
+_FEW_SOLVES = 8  # which cost no more than selected inversion
+_UNLIKE_SIZES = 1e8  # between two variances, each in the natural units of its unknown
 
 
 def _units(n: int, chosen: Array, dtype: np.dtype) -> Array:
@@ -59,19 +58,19 @@ def _units(n: int, chosen: Array, dtype: np.dtype) -> Array:
 def can_invert(core: Core) -> bool:
     """Say whether the factor suits selected inversion. If not, a QR factor must be made."""
     if core.method != "cholesky":
-        return core.method == "qr" and not isinstance(_innermost(core), Peeled)
-    error = _innermost(core).contraction
+        return core.method == "qr" and not isinstance(innermost(core), Peeled)
+    error = innermost(core).contraction
     return error < 1e-10 or (error < 1e-7 and core.nnz > _CHEAP_ENTRIES)
 
 
 def is_regular(core: Core) -> bool:
     """Say whether the core's factor is known to have full rank and a moderate condition."""
-    return not core.dependent.size and _least_value(_innermost(core)) > ILL_CONDITIONED
+    return not core.dependent.size and _least_value(innermost(core)) > ILL_CONDITIONED
 
 
 def is_balanced(core: Core) -> bool:
     """Say whether the rank was decided with the rows scaled as well as the columns."""
-    return isinstance(core := _innermost(core), FactoredCore) and core.factor.levels is not None
+    return isinstance(core := innermost(core), FactoredCore) and core.factor.levels is not None
 
 
 def _least_value(core: Core) -> float:
@@ -80,34 +79,130 @@ def _least_value(core: Core) -> float:
     )
 
 
-def _innermost(core: Core) -> Core:
-    while isinstance(core, WoodburyUpdate | Constrained):
-        core = core.base if isinstance(core, WoodburyUpdate) else core.inner
-    return core
+def _work_of_solves(core: Core, count: int) -> float:
+    return _PER_ENTRY * count * float(core.nnz + core.T.data.size)
+
+
+def _work_of_compensating(core: Core) -> float:
+    """Return the work of a compensated inverse, or infinity if it would not fit in memory."""
+    core = innermost(core)
+    if not (isinstance(core, FactoredCore) and isinstance(R := core.factor.R, BlockTriangle)):
+        return math.inf
+    size = (R.nnz + int(R.nodes.heights().max(initial=0)) ** 2) * (R.dtype.itemsize // 8) ** 2 * 16
+    return operations(R, core.T) if size < 2**25 or 2 * size < memory.capacity() else math.inf
 
 
 def _needs_refinement(core: Core, count: int) -> bool:
-    """Say whether the factor is so ill conditioned that refined solves are worth their cost."""
-    sigma, work = _least_value(_innermost(core)), count * float(core.nnz + core.T.data.size)
-    return work < (1e9 if sigma < _DOUBTFUL else 1e8 if sigma < 1e-3 else 1e5)
+    """Say whether so many refined solves are cheap enough to take for the sake of a few digits."""
+    is_weak = _least_value(innermost(core)) < _WEAK
+    return _work_of_solves(core, count) < (_CHEAP_WORK if is_weak else _NEGLIGIBLE_WORK)
 
 
-def variances(core: Core, null: NullBasis, damp: float) -> Array:
-    """Return the diagonal of ``(TᴴT)⁺``, or of the inverse if T includes some damping."""
-    n = core.T.n
-    identity = Rows.identity(n, core.T.data.dtype)
-    values, errors = np.zeros(n), np.full(n, np.inf)
-    if not _needs_refinement(core, n):
-        values, errors = _checked_forms(core, identity)
-        if np.count_nonzero(null.undetermined) > 2 * null.pivots.size:
-            _project(core, null, values, errors)
-        else:  # it is as cheap to solve for each
-            errors[null.undetermined] = np.inf
-    values = _made_accurate(core, identity, values, errors, null.project)
+def _is_small(core: Core, count: int) -> bool:
+    """Say whether it is as cheap to solve for so many rows as to invert."""
+    return count <= _FEW_SOLVES or _work_of_solves(core, count) < _NEGLIGIBLE_WORK
+
+
+def entries(core: Core, null: NullBasis | None, damp: float, wanted: Forms) -> Array:
+    """Return forms in ``(TᴴT)⁺``, or in the inverse if T includes some damping.
+
+    Without `null`, the rows of M must have no part in the null space.
+    """
+    M, project = wanted.M, plain if null is None else null.project
+    values, errors = np.zeros(wanted.size, M.data.dtype), np.full(wanted.size, np.inf)
+    if not _is_small(core, M.m):
+        values, errors = _inverted(core, wanted, *_projection(core, null, wanted))
+
+    spoilt = _spoilt(wanted, values, errors, _SLIGHT_ERROR)
+    if not _needs_refinement(core, spoilt[: M.m].sum()):
+        spoilt = _spoilt(wanted, values, errors, _MOST_ERROR)
+    rows = np.flatnonzero(spoilt[: M.m])
+
+    def by_solves(batch: Array) -> Array:
+        G = project(M.selected(rows[batch]).adjoint.dense())
+        R = solve_refined(core, core.zeros(core.T.m, G), G, wants_r=ALL)[0]
+        return column_norms(R[~core.is_constraint]) ** 2
+
+    values[rows] = by_batches(rows.size, core.T.m + core.T.n, by_solves)
+    if (pairs := M.m + np.flatnonzero(spoilt[M.m :])).size:
+        values[pairs] = off_diagonal(
+            wanted,
+            pairs,
+            wanted.diagonal(values) * reciprocal(M.scaled(core.scale).row_maxima()) ** 2,
+            lambda G: project(inverse_times(core, project(G))),
+            core.T.m + core.T.n,
+        )
     # Damping that is lost in the rounding of A is still all that holds its null vectors.
-    for columns, duals in _duals(core, null) if damp else ():
-        values += (columns.conj() * duals).real.sum(axis=1) / damp / damp
+    for columns, duals in _duals(null, M) if null and damp else ():
+        values += wanted.of_product(columns, M.dot(duals)) / damp / damp
     return values
+
+
+def _spoilt(wanted: Forms, values: Array, errors: Array, tolerance: float) -> Array:
+    """Return a mask of the entries that may be off by more than this share of their bound."""
+    with np.errstate(invalid="ignore"):
+        variances = np.where(errors <= values.real, values.real, 0)[: wanted.M.m]
+        return ~((errors <= tolerance * wanted.spread(variances)) & np.isfinite(values))
+
+
+def _inverted(core: Core, wanted: Forms, shift: Array, rounding: Array) -> tuple[Array, Array]:
+    """Invert in one precision, and in the other if it is worth it; add a shift and its rounding."""
+    m, work = wanted.M.m, _work_of_compensating(core)
+    is_cheap = work < max(_CHEAP_WORK, _work_of_solves(core, _FEW_SOLVES))
+    is_compensated = is_cheap and _least_value(innermost(core)) < _WEAK
+    values, errors = _checked(core, wanted, is_compensated)
+    tolerance = _SLIGHT_ERROR if is_cheap and not is_compensated else _MOST_ERROR
+    spoilt = _spoilt(wanted, values + shift, errors, tolerance)[:m] & np.isfinite(rounding[:m])
+    if spoilt.any() and (is_compensated or work < _work_of_solves(core, spoilt.sum())):
+        others, their_errors = _checked(core, wanted, not is_compensated)
+        is_better = (their_errors < errors) | np.isnan(errors)
+        values[is_better], errors[is_better] = others[is_better], their_errors[is_better]
+    return values + shift, errors + rounding
+
+
+def _checked(core: Core, wanted: Forms, compensated: bool) -> tuple[Array, Array]:
+    """Add the error of a doubtful factor itself, which refining a few solves shows."""
+    with np.errstate(over="ignore", invalid="ignore"):
+        values, errors = selected_forms(core, wanted, compensated=compensated)
+    uses_factor = not compensated or core is not innermost(core)
+    if uses_factor and _least_value(innermost(core)) < _DOUBTFUL:
+        M, variances = wanted.M, wanted.diagonal(values)
+        roots = np.sqrt(abs(variances))
+        weights = np.divide(1, roots, out=np.zeros(M.m), where=errors[: M.m] < variances)
+        G = M.adjoint_dot(weights[:, None] * noise(M.m, 2, M.data.dtype))
+        changes = M.dot(inverse_times(core, G) + core.solve(core.zeros(core.T.m, G), G)[1])
+        errors += wanted.spread(_DIAGONAL_SHARE * roots * abs(changes).max(axis=1))
+    return values, errors
+
+
+def off_diagonal(
+    wanted: Forms, pairs: Array, sizes: Array, solve: Callable[[Array], Array], length: int
+) -> Array:
+    """Return the entries with these numbers, by a solve for the row or the column of each.
+
+    The one that serves more entries is taken. But a solve is accurate only in norm, so between
+    unlike `sizes` of the variances it must be the smaller. `length` is that of its vectors.
+    """
+    M, left, right = wanted.M, wanted.left[pairs], wanted.right[pairs]
+    counts = np.bincount(np.append(left, right))
+    is_turned = np.where(
+        np.maximum(sizes[left], sizes[right])
+        > _UNLIKE_SIZES * np.minimum(sizes[left], sizes[right]),
+        sizes[left] < sizes[right],
+        counts[left] > counts[right],
+    )
+    rows, columns = np.where(is_turned, [right, left], [left, right])
+    order, values = np.argsort(columns), np.empty(pairs.size, M.data.dtype)
+    solved, slots = np.unique(columns[order], return_inverse=True)
+
+    def fill(batch: Array) -> Array:
+        served = slice(*np.searchsorted(slots, [batch[0], batch[-1] + 1]))
+        X = M.dot(plain(solve(M.selected(solved[batch]).adjoint.dense())))
+        values[order[served]] = X[rows[order[served]], slots[served] - batch[0]]
+        return batch
+
+    by_batches(solved.size, length, fill)
+    return np.where(is_turned, values.conj(), values)
 
 
 def covariance(core: Core, null: NullBasis, damp: float, chosen: Array) -> Array:
@@ -115,7 +210,7 @@ def covariance(core: Core, null: NullBasis, damp: float, chosen: Array) -> Array
 
     def rows(batch: Array) -> Array:
         units = _units(core.T.n, chosen[batch], core.T.data.dtype)
-        block = null.project(_inverse_times(core, null.project(units)))
+        block = null.project(inverse_times(core, null.project(units)))
         return (block + null.part(units) / damp / damp if damp else block)[chosen].conj().T
 
     block = by_batches(chosen.size, core.T.m + core.T.n, rows).reshape(chosen.size, chosen.size)
@@ -132,17 +227,30 @@ def needs_tall(A: Rows) -> bool:
     return scale.max() > _LIKE_UNITS**2 * scale.min() or has_wide_range(A, scale)
 
 
-def wide_variances(solves: RefinedSolves) -> Array:
-    """Return the diagonal of ``(TTᴴ)⁺``, which is not in any factor's pattern, by solves."""
-    T, total = solves.core.T, np.zeros(solves.core.T.m)
+def wide_entries(solves: RefinedSolves, wanted: Forms) -> Array:
+    """Return forms in ``(TTᴴ)⁺``, which is not in any factor's pattern, by solves.
+
+    It takes one for each column of T, or a few for each row of M if those are fewer.
+    """
+    T, M = solves.core.T, wanted.M
+    values, pairs = np.zeros(wanted.size, T.data.dtype), np.arange(M.m, wanted.size)
 
     def add(batch: Array) -> Array:
-        units = _units(T.n, batch, T.data.dtype)
-        total[:] += (abs(solves.least_norm(units)) ** 2).sum(axis=1)
+        X = M.dot(solves.least_norm(_units(T.n, batch, T.data.dtype)))
+        values[:] += wanted.of_product(X, X)
         return batch
 
-    by_batches(T.n, T.m, add)
-    return total
+    def squares(batch: Array) -> Array:
+        return column_norms(solves.least_squares(M.selected(batch).adjoint.dense())[1]) ** 2
+
+    if M.m * (3 if pairs.size else 1) >= T.n:
+        by_batches(T.n, max(T.m, M.m), add)
+        return values
+    values[: M.m] = sizes = by_batches(M.m, T.m, squares)
+    values[pairs] = off_diagonal(
+        wanted, pairs, sizes, lambda G: solves.least_norm(solves.least_squares(G)[1]), T.m
+    )
+    return values
 
 
 def wide_covariance(solves: RefinedSolves, chosen: Array) -> Array:
@@ -156,21 +264,20 @@ def wide_covariance(solves: RefinedSolves, chosen: Array) -> Array:
     return Z @ Z.conj().T
 
 
-def wide_undetermined(core: Core, options: Options) -> Array:
-    """Say which unknowns of Tᴴ have a part in its null space, by projecting noise on that."""
+def wide_undetermined(core: Core, options: Options, M: Rows) -> Array:
+    """Say which rows of M have a part in the null space of Tᴴ, by projecting noise on that."""
     T = core.T
     if T.m == T.n - core.dependent.size:
-        return np.zeros(T.m, bool)
+        return np.zeros(M.m, bool)
     scale = balanced(T.adjoint)[0]
     if scale.max() > _LIKE_UNITS * scale.min():
-        core = make_core(T := T.weighted(scale), options)
+        core, M = make_core(T := T.weighted(scale), options), M.scaled(scale)
     probes = noise(T.m, _PROBES, T.data.dtype)
     parts = solve_refined(core, probes, core.zeros(T.n, probes), wants_r=ALL)[0]
     errors = noise(T.n, _PROBES, T.data.dtype) * T.column_norms[:, None]
     gains = core.solve(core.zeros(T.m, errors), errors)[0]
-    return root_mean_squares(parts) > rounding_in_null_vectors(
-        root_mean_squares(gains), options.rcond
-    )
+    rounding = rounding_in_null_vectors(root_mean_squares(gains), options.rcond)
+    return exceeds_rounding(M, parts, rounding)
 
 
 def leverage(core: Core, A: Rows, S: Whitener) -> Array:
@@ -178,9 +285,7 @@ def leverage(core: Core, A: Rows, S: Whitener) -> Array:
 
     def diagonal(M: Rows) -> Array:
         M = M._replace(data=M.data.astype(core.T.data.dtype))
-        if _needs_refinement(core, M.m):
-            return _made_accurate(core, M, np.zeros(M.m), np.full(M.m, np.inf))
-        return _made_accurate(core, M, *_checked_forms(core, M))
+        return entries(core, None, 0.0, Forms.of(M)).real
 
     if not S.is_matrix:
         return diagonal(S.times(A))
@@ -196,62 +301,7 @@ def leverage(core: Core, A: Rows, S: Whitener) -> Array:
 
 def forms(core: Core, M: Rows) -> Array:
     """Return the diagonal on the core's independent columns, by selected inversion if it can."""
-    return _forms(core, M)[0]
-
-
-def _forms(core: Core, M: Rows) -> tuple[Array, Array]:
-    """Return the same, and an estimate of the rounding in each entry."""
-    values, errors = np.full(M.m, np.nan), np.zeros(M.m)
-    if isinstance(core, WoodburyUpdate):
-        (values, errors), terms = _forms(core.base, M), _update_terms(core, M)
-        return values - terms, errors + _MARGIN * EPS * (values + abs(terms))
-    if isinstance(core, Constrained):
-        if (reduced := _eliminated(core, M)) is not None:
-            return _forms(core.inner, reduced)
-    elif isinstance(core, FactoredCore) and isinstance(R := core.factor.R, BlockTriangle):
-        scaled = M.scaled(core.scale)
-        ordered = scaled._replace(indices=inverse(core.factor.order).view(np.uint32)[M.indices])
-        Z = selected_inverse(R, core.factor.dependent)
-        values = quadratic_forms(Z, ordered)
-        errors = _MARGIN * rounding_in_forms(R, Z, ordered)
-    missing = np.flatnonzero(np.isnan(values))
-
-    def by_solves(batch: Array) -> Array:
-        return column_norms(core.root(M.selected(missing[batch]).adjoint.dense())) ** 2
-
-    values[missing], errors[missing] = by_batches(missing.size, core.T.n, by_solves), 0
-    if core.method == "cholesky":
-        errors += _innermost(core).contraction * values
-    return values, errors
-
-
-def _checked_forms(core: Core, M: Rows) -> tuple[Array, Array]:
-    """Add the error of a doubtful factor itself, which refining a few solves shows."""
-    values, errors = _forms(core, M)
-    if _least_value(_innermost(core)) < _DOUBTFUL:
-        roots = np.sqrt(abs(values))
-        weights = np.divide(1, roots, out=np.zeros(M.m), where=errors < values)
-        G = M.adjoint_dot(weights[:, None] * noise(M.m, 2, M.data.dtype))
-        changes = M.dot(_inverse_times(core, G) + core.solve(core.zeros(core.T.m, G), G)[1])
-        errors += _DIAGONAL_SHARE * roots * abs(changes).max(axis=1)
-    return values, errors
-
-
-def _made_accurate(
-    core: Core, M: Rows, values: Array, errors: Array, project: Callable[[Array], Array] = plain
-) -> Array:
-    """Replace the values that cancellation has spoilt, at the price of a refined solve for each."""
-    spoilt = np.flatnonzero(~(errors <= _SLIGHT_ERROR * values))
-    if not _needs_refinement(core, spoilt.size):
-        spoilt = np.flatnonzero(~(errors <= _MOST_ERROR * values))
-
-    def by_solves(batch: Array) -> Array:
-        G = project(M.selected(spoilt[batch]).adjoint.dense())
-        R = solve_refined(core, core.zeros(core.T.m, G), G, wants_r=ALL)[0]
-        return column_norms(R[~core.is_constraint]) ** 2
-
-    values[spoilt] = by_batches(spoilt.size, core.T.m + core.T.n, by_solves)
-    return values
+    return selected_forms(core, Forms.of(M))[0].real
 
 
 def residual(core: Core, F: Array) -> Array:
@@ -262,48 +312,28 @@ def residual(core: Core, F: Array) -> Array:
     return core.solve(F, G)[0]
 
 
-def _inverse_times(core: Core, G: Array) -> Array:
-    return -solve_refined(core, core.zeros(core.T.m, G), G)[1]
-
-
-def _duals(core: Core, null: NullBasis) -> Iterator[tuple[Array, Array]]:
-    """Yield the columns of N and of ``Y = N⁺ᴴ``, by batches. The projector on them is ``NYᴴ``."""
+def _duals(null: NullBasis, M: Rows) -> Iterator[tuple[Array, Array]]:
+    """Yield the columns of MN and of ``Y = N⁺ᴴ``, by batches. The projector on N is ``NYᴴ``."""
+    image = null.image(M) if null.pivots.size else null.N
     for first in range(0, null.pivots.size, _BATCH):
-        units = _units(core.T.n, null.pivots[first : first + _BATCH], core.T.data.dtype)
-        yield null.N[:, first : first + _BATCH].toarray(), null.part(units)
+        units = _units(M.n, null.pivots[first : first + _BATCH], M.data.dtype)
+        yield image[:, first : first + _BATCH].toarray(), null.part(units)
 
 
-def _project(core: Core, null: NullBasis, values: Array, errors: Array) -> None:
-    """Turn the diagonal of a generalized inverse G into that of ``ΠGΠ``, for ``Π = I − NYᴴ``."""
-    terms = np.sqrt(abs(values))
-    for columns, duals in _duals(core, null):
-        images = _inverse_times(core, duals)
-        values += (columns.conj() * (null.part(images) - 2 * images)).real.sum(axis=1)
+def _projection(core: Core, null: NullBasis | None, wanted: Forms) -> tuple[Array, Array]:
+    """Return what turns forms in a generalized inverse G into those in ``ΠGΠ``, and its rounding.
+
+    Π is ``I − NYᴴ``. The rounding is infinite where it is as cheap to solve for each entry.
+    """
+    M = wanted.M
+    shift, terms = np.zeros(wanted.size, M.data.dtype), np.zeros(M.m)
+    if null is None or not null.pivots.size:
+        return shift, np.zeros(wanted.size)
+    if np.count_nonzero(is_moved := null.reaches(M)) <= 2 * null.pivots.size:
+        return shift, np.where(is_moved[wanted.left] | is_moved[wanted.right], np.inf, 0)
+    for columns, duals in _duals(null, M):
+        images = inverse_times(core, duals)
+        shift += wanted.of_product(M.dot(null.part(images) - images), columns)
+        shift -= wanted.of_product(columns, M.dot(images))
         terms += abs(columns) @ np.sqrt(abs(column_dots(duals, images)))
-    errors += _MARGIN * EPS * terms**2
-
-
-def _update_terms(core: WoodburyUpdate, M: Rows) -> Array:
-    base, columns = core.base, core.added.adjoint.dense()
-    response = _inverse_times(base, columns)
-
-    def terms(batch: Array) -> Array:
-        rows = M.slice(batch[0], batch[-1] + 1)
-        top, bottom = rows.dot(response).conj().T, rows.dot(core.null).conj().T
-        new, shift = core.solve_small(top, bottom)
-        return (top.conj() * new).real.sum(axis=0) + (bottom.conj() * shift).real.sum(axis=0)
-
-    return by_batches(M.m, core.rows.size, terms)
-
-
-def _eliminated(core: Constrained, M: Rows) -> Rows | None:
-    """Return M in the variables that the constraints leave free, unless that fills in."""
-    pivoted, rank = core.pivoted, core.pivoted.rank
-    step = -sp.diags_array(pivoted.R.reciprocals) @ pivoted.R.above.to_scipy().sorted_indices()
-    basis, limit = sp.eye_array(M.n, M.n - rank, k=-rank, format="csr"), 20 * (core.nnz + M.n)
-    while step.nnz:  # (I − N)⁻¹ = (I + N)(I + N²)(I + N⁴)..., which ends as N is nilpotent
-        if max((np.diff(part.indptr)[step.indices].sum()) for part in (basis, step)) > limit:
-            return None
-        basis, step = basis + step @ basis, step @ step
-    ordered = M.scaled(pivoted.scale).to_scipy()[:, pivoted.order]
-    return Rows.of((ordered @ basis).astype(M.data.dtype).sorted_indices())
+    return shift, wanted.spread(4 * MARGIN * EPS * terms**2)

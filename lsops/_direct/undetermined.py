@@ -40,6 +40,11 @@ def root_mean_squares(samples: Array) -> Array:
     return np.hypot.reduce(abs(samples), axis=1) / samples.shape[1] ** 0.5
 
 
+def exceeds_rounding(M: Rows, samples: Array, rounding: Array) -> Array:
+    """Say which rows of M have a part in some random null vectors, beyond their rounding."""
+    return root_mean_squares(M.dot(samples)) > M.magnitudes().dot(rounding[:, None])[:, 0]
+
+
 def balanced(T: Rows, *, always: bool = False) -> tuple[Array, Array]:
     """Return column factors and row levels, under which neither units nor weights hide an entry."""
     scale = reciprocal(T.column_norms)
@@ -53,16 +58,17 @@ class NullBasis:
         self._empty = np.setdiff1d(core.dependent, core.redundant)
         self.N, self.pivots = sp.csc_array((core.T.n, 0)), core.redundant.copy()
         self.undetermined = np.zeros(core.T.n, bool)
+        self._tolerance = 0.0  #: the share of its terms below which a sum has cancelled
         self.log_shrinkage = 0.0  #: of the volume that N spans, by the exchanges
         if self.pivots.size:
             most = _MOST_DAMPED if is_damped else _MOST_ROUNDING
             self.N, rounding = _significant(core, rcond, most)
-            tolerance = min(8 * rounding[self.N.indices].max(), most)
-            while self._exchange(tolerance):
+            self._tolerance = min(8 * rounding[self.N.indices].max(), most)
+            while self._exchange():
                 pass
         self.undetermined[self.N.indices] = self.undetermined[self._empty] = True
 
-    def _exchange(self, tolerance: float) -> bool:
+    def _exchange(self) -> bool:
         """Pivot on large entries that do not interfere; say whether there were any."""
         N, d = self.N, self.pivots.size
         sizes, owners = abs(N.data), np.repeat(np.arange(d), np.diff(N.indptr))
@@ -78,9 +84,22 @@ class NullBasis:
         self.log_shrinkage += float(np.log(largest[chosen]).sum())
         vectors = N[:, chosen] @ sp.diags_array(1 / N.data[places[chosen]])
         rest = N - (update := vectors @ N[rows])
-        rest = rest.multiply(abs(rest) > tolerance * abs(update))  # what cancels is zero
+        rest = rest.multiply(abs(rest) > self._tolerance * abs(update))  # what cancels is zero
         self.N = sp.csc_array(rest + vectors @ sp.eye_array(d, format="csr")[chosen])
         return True
+
+    def image(self, M: Rows) -> Any:
+        """Return MN as a CSC array, in which what cancels is zero."""
+        image, terms = M.to_scipy() @ self.N, M.magnitudes().to_scipy() @ abs(self.N)
+        return sp.csc_array(image.multiply(abs(image) > self._tolerance * terms))
+
+    def reaches(self, M: Rows) -> Array:
+        """Return a mask of the rows of M that have a part in the null space."""
+        mask = np.zeros(M.m, bool)
+        if self.undetermined.any():
+            for part in (self.image(M), M.to_scipy()[:, self._empty]):
+                mask[part.nonzero()[0]] = True
+        return mask
 
     @cached_property
     def _span(self) -> SparseSpan:

@@ -28,13 +28,8 @@ class Residuals:
 
     def __init__(self, A: Rows, is_constraint: Array, low: Rows | None = None) -> None:
         self._is_complex, self._low = A.data.dtype.kind == "c", low
-        if self._is_complex:  # each entry becomes the 2×2 real matrix that acts like it
-            real, imag = A.data.real, A.data.imag
-            blocks = np.column_stack([real, -imag, imag, real]).reshape(-1, 2, 2)
-            arrays = blocks, A.indices.astype(np.int64), A.indptr
-            A = Rows.of(sp.bsr_array(arrays, (2 * A.m, 2 * A.n)).tocsr())
-            is_constraint = np.repeat(is_constraint, 2)
-        self._csr, self._is_constraint = A.csr, is_constraint
+        self._csr = as_real(A).csr
+        self._is_constraint = np.repeat(is_constraint, 2) if self._is_complex else is_constraint
 
     def __call__(self, F: Array, G: Array, R: Array, X: Array) -> tuple[Array, Array]:
         F, G = self._high(F, G, R, X)
@@ -84,6 +79,16 @@ class Residuals:
         return Z[::2] + 1j * Z[1::2] if self._is_complex else Z
 
 
+def as_real(A: Rows) -> Rows:
+    """Return A with each complex entry as the 2×2 real matrix that acts like it."""
+    if A.data.dtype.kind != "c":
+        return A
+    real, imag = A.data.real, A.data.imag
+    blocks = np.column_stack([real, -imag, imag, real]).reshape(-1, 2, 2)
+    arrays = blocks, A.indices.astype(np.int64), A.indptr
+    return Rows.of(sp.bsr_array(arrays, (2 * A.m, 2 * A.n)).tocsr())
+
+
 def weighting_errors(A: Rows, factors: Array) -> Rows:
     """Return what rounding takes from each entry of ``A.weighted(factors)``."""
     parts = A.data.view(np.float64).reshape(A.data.size, A.data.itemsize // 8)
@@ -101,7 +106,7 @@ def _product_errors(indptr: Array, factors: Array, parts: Array, errors: Array) 
 
 
 @strict_step
-def _add(total: float, term: float) -> tuple[float, float]:
+def add(total: float, term: float) -> tuple[float, float]:
     """Return the rounded sum and its exact error (Knuth)."""
     rounded = total + term
     taken = rounded - total
@@ -109,9 +114,10 @@ def _add(total: float, term: float) -> tuple[float, float]:
 
 
 @strict_step
-def _add_product(total: float, a: float, x: float) -> tuple[float, float]:
+def add_product(total: float, a: float, x: float) -> tuple[float, float]:
+    """Return the rounded ``total + a·x``, and its error."""
     product = a * x
-    rounded, error = _add(total, product)
+    rounded, error = add(total, product)
     return rounded, error + product_error(a, x, product)
 
 
@@ -129,12 +135,12 @@ def _subtract(
 ) -> None:
     for i in range(f.size):
         weight = load(r, i)
-        total, errors = _add(load(f, i), zero(f) if is_constraint[i] else -1.0 * weight)
+        total, errors = add(load(f, i), zero(f) if is_constraint[i] else -1.0 * weight)
         for p in span(indptr[i], indptr[i + 1]):
             j = indices[p]
-            total, error = _add_product(total, -data[p], load(x, j))
+            total, error = add_product(total, -data[p], load(x, j))
             errors += error
-            rounded, error = _add_product(load(g, j), -data[p], weight)
+            rounded, error = add_product(load(g, j), -data[p], weight)
             store(g, j, rounded)
             store(g_errors, j, load(g_errors, j) + error)
         store(f, i, total + errors)
@@ -154,13 +160,13 @@ def _gradient(
     for i in range(f.size):
         total, errors = load(f, i), zero(f)
         for p in span(indptr[i], indptr[i + 1]):
-            total, error = _add_product(total, -data[p], load(x, indices[p]))
+            total, error = add_product(total, -data[p], load(x, indices[p]))
             errors += error
-        high, low = _add(total, errors)
+        high, low = add(total, errors)
         store(r, i, high)
         for p in span(indptr[i], indptr[i + 1]):
             j = indices[p]
-            rounded, error = _add_product(load(g, j), data[p], high)
+            rounded, error = add_product(load(g, j), data[p], high)
             store(g, j, rounded)
             store(g_errors, j, load(g_errors, j) + (error + data[p] * low))
 
@@ -168,6 +174,6 @@ def _gradient(
 @strict_kernel
 def _merge(total: Array, errors: Array, part: Array, part_errors: Array) -> None:
     for j in range(total.size):
-        rounded, error = _add(load(total, j), load(part, j))
+        rounded, error = add(load(total, j), load(part, j))
         store(total, j, rounded)
         store(errors, j, load(errors, j) + (error + load(part_errors, j)))

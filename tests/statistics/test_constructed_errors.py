@@ -166,6 +166,7 @@ def verdict(case):
             patch.setattr(methods, "dense_rows", partial(first_rows, count=case.dense_rows))
         if case.is_large:
             patch.setattr(uncertainty, "_needs_refinement", lambda core, count: False)
+            patch.setattr(uncertainty, "_is_small", lambda core, count: False)
             patch.setattr(uncertainty, "_CHEAP_ENTRIES", 0)
         try:
             values, marks, block, is_exact = computed(case)

@@ -8,6 +8,8 @@ import numpy as np
 
 from ..._compiled.jit import Array, kernel, plain
 from ..._compiled.lanes import bind, load, store
+from ..._sparse.rows import Rows
+from ..._sparse.sorting import inverse
 from .by_blocks import BlockTriangle
 from .by_rows import Triangle
 
@@ -56,6 +58,10 @@ class Factor:
         """Return the calls that take G to Z and Z to X around solves with R, each times `gain`."""
         shared = self.order, gain * self.scale
         return bind(_move, (*shared, True), G, Z), bind(_move, (*shared, False), Z, X)
+
+    def ordered(self, M: Rows, scale: Array) -> Rows:
+        """Return M with its columns scaled, and numbered as R's are. Its rows are not sorted."""
+        return M.scaled(scale)._replace(indices=inverse(self.order).view(np.uint32)[M.indices])
 
     def independent(self, Z: Array) -> Array:
         """Zero the rows of Z that belong to dependent columns, and return it."""

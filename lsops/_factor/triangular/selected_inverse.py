@@ -15,16 +15,16 @@ import numpy as np
 from ..._compiled import memory, scratch
 from ..._compiled.blas import ADJOINT, LOWER, PLAIN, RIGHT, gemm, trsm
 from ..._compiled.jit import Array, kernel, step
-from ..._compiled.lanes import real_dot
 from ..._compiled.loops import span
 from ..._compiled.vectors import EPS, noise
+from ..._sparse.forms import Forms
 from ..._sparse.rows import Rows
 from ..._symbolic.supernodes import Supernodes
 from .. import schedule
 from .by_blocks import BlockTriangle
 from .on_disk import DiskTriangle, Window, listed, new_triangle, others
 
-_PROBES = 4
+PROBES = 4
 
 
 def selected_inverse(R: BlockTriangle, dependent: Array) -> BlockTriangle:
@@ -74,33 +74,40 @@ def _invert_on_disk(
         inverse.move(part, writes=True)
 
 
-def quadratic_forms(Z: BlockTriangle, M: Rows) -> Array:
-    """Return the diagonal of ``M Z Mᴴ``, with NaN where a row needs entries that Z lacks."""
-    forms, first = np.zeros(M.m), Z.nodes.first
+def bilinear_forms(Z: BlockTriangle, wanted: Forms) -> Array:
+    """Return these entries of ``M Z Mᴴ``, with NaN for any that needs entries that Z lacks."""
+    forms, first = np.zeros(wanted.size, Z.dtype), Z.nodes.first
+    add_terms = partial(_forms, *wanted, trees(Z.nodes), forms)
     if not isinstance(Z, DiskTriangle):
-        _forms(Z.nodes, Z.values, first[0], first[-1], M, forms)
+        add_terms(Z.nodes, Z.values, first[0], first[-1])
         return forms
     for window in Z.reading(np.arange(first.size - 1), Z.room):
-        rows = first[window.blocks[0]], first[window.blocks[-1] + 1]
-        _forms(window.nodes, window.values, *rows, M, forms)
+        add_terms(
+            window.nodes, window.values, first[window.blocks[0]], first[window.blocks[-1] + 1]
+        )
     return forms
 
 
 def diagonal(Z: BlockTriangle) -> Array:
     """Return the diagonal of a factor or of its selected inverse, in memory or on disk."""
-    return quadratic_forms(Z, Rows.identity(Z.nodes.owner.size - 1, Z.dtype))
+    return bilinear_forms(Z, Forms.of(Rows.identity(Z.nodes.owner.size - 1, Z.dtype))).real
 
 
-def rounding_in_forms(R: BlockTriangle, Z: BlockTriangle, M: Rows) -> Array:
-    """Estimate what rounding has done to `quadratic_forms`, which cancel if R is nearly singular.
+def trees(nodes: Supernodes) -> Array:
+    """Return the root of each block's elimination tree. Between trees, the inverse is zero."""
+    roots = np.empty_like(nodes.parent)
+    _find_roots(nodes.parent, roots)
+    return roots
+
+
+def rounding_in_forms(R: BlockTriangle, roots: Array, M: Rows) -> Array:
+    """Estimate the rounding in the diagonal of ``M Z Mᴴ``, given the roots of Z's diagonal.
 
     An error E in the later part of Z reaches the rest as ``WEWᴴ``, where ``W = R⁻¹·diag(R)``.
     """
-    identity = Rows.identity(M.n, R.dtype)
-    roots = np.sqrt(abs(quadratic_forms(Z, identity)))[:, None]
-    errors = quadratic_forms(R, identity)[:, None] * roots * noise(M.n, _PROBES, R.dtype)
+    errors = (diagonal(R) * roots)[:, None] * noise(M.n, PROBES, R.dtype)
     inherited = np.mean(abs(M.dot(R.solve(errors))) ** 2, axis=1)
-    return EPS * (inherited + M.magnitudes().dot(roots)[:, 0] ** 2)
+    return EPS * (inherited + M.magnitudes().dot(roots[:, None])[:, 0] ** 2)
 
 
 @kernel
@@ -127,7 +134,7 @@ def _invert(
         trsm(RIGHT, LOWER, PLAIN, PLAIN, h, w, 1.0, R, h, work, h)
         gemm(ADJOINT, PLAIN, w, w, w, 1.0, work, h, work, h, 0.0, out, h)
         if rest:
-            _gather(
+            gather(
                 nodes, Z, nodes.indices[nodes.indptr[s] + w : nodes.indptr[s + 1]], places, later
             )
             gemm(PLAIN, PLAIN, rest, w, rest, -1.0, later, rest, work[w:], h, 0.0, out[w:], h)
@@ -135,46 +142,81 @@ def _invert(
 
 
 @step
-def _gather(nodes: Supernodes, Z: Array, columns: Array, places: Array, out: Array) -> None:
+def locate(nodes: Supernodes, columns: Array, i: int, places: Array) -> int:
+    """Return where row ``columns[i]`` starts, and find the columns from there on within it.
+
+    It must be called for each i in turn, as the rows of a block share their `places`.
+    """
+    s = nodes.owner[columns[i]]
+    pattern = nodes.indices[nodes.indptr[s] : nodes.indptr[s + 1]]
+    if i == 0 or s != nodes.owner[columns[i - 1]]:
+        p = 0
+        for t in span(i, columns.size):
+            while pattern[p] < columns[t]:
+                p += 1
+            places[t] = p
+    return nodes.offsets[s] + places[i] * pattern.size
+
+
+@step
+def gather(nodes: Supernodes, Z: Array, columns: Array, places: Array, out: Array) -> None:
     """Copy the square of Z on these columns, in full."""
     size = columns.size
     for i in range(size):
-        s = nodes.owner[columns[i]]
-        pattern = nodes.indices[nodes.indptr[s] : nodes.indptr[s + 1]]
-        if i == 0 or s != nodes.owner[columns[i - 1]]:
-            p = 0
-            for t in span(i, size):
-                while pattern[p] < columns[t]:
-                    p += 1
-                places[t] = p
-        row = Z[nodes.offsets[s] + places[i] * pattern.size :]
+        row = Z[locate(nodes, columns, i, places) :]
         for t in span(i, size):
             out[t * size + i], out[i * size + t] = row[places[t]].conjugate(), row[places[t]]
         out[i * size + i] = row[places[i]].real  # imaginary rounding here would grow at each block
 
 
-@kernel
-def _forms(nodes: Supernodes, Z: Array, first: int, stop: int, M: Rows, forms: Array) -> None:
-    """Add the terms that use the rows of Z from `first` to `stop`."""
-    for i in range(forms.size):
-        for p in span(M.indptr[i], M.indptr[i + 1]):
-            j = M.indices[p]
-            if not first <= j < stop:
-                continue
-            s = nodes.owner[j]
-            pattern = nodes.indices[nodes.indptr[s] : nodes.indptr[s + 1]]
-            row = Z[nodes.offsets[s] + (j - nodes.first[s]) * pattern.size :]
-            for q in span(M.indptr[i], M.indptr[i + 1]):
-                if M.indices[q] >= j:
-                    t = _search(pattern, M.indices[q])
-                    term = real_dot(M.data[q], M.data[p] * row[t]) if t >= 0 else np.nan
-                    forms[i] += term if p == q else 2 * term
-
-
 @step
-def _search(values: Array, wanted: int) -> int:
-    low, high = 0, values.size - 1
+def place_of(nodes: Supernodes, i: int, j: int) -> int:
+    """Return where the entry in row i and column j ≥ i is stored, or −1 if it is not."""
+    s = nodes.owner[i]
+    start, stop = nodes.indptr[s], nodes.indptr[s + 1]
+    low = start + (i - nodes.first[s])
+    high = min(stop - 1, low + np.int64(j - i))
+    if nodes.indices[high] <= j:  # as always on the diagonal and in a band
+        low = high
     while low < high:
         middle = (low + high) // 2
-        low, high = (middle + 1, high) if values[middle] < wanted else (low, middle)
-    return low if values[low] == wanted else -1
+        low, high = (middle + 1, high) if nodes.indices[middle] < j else (low, middle)
+    row = nodes.offsets[s] + (i - nodes.first[s]) * (stop - start)
+    return row + (low - start) if nodes.indices[low] == j else -1
+
+
+@kernel
+def _forms(
+    M: Rows,
+    left: Array,
+    right: Array,
+    tree: Array,
+    forms: Array,
+    nodes: Supernodes,
+    Z: Array,
+    first: int,
+    stop: int,
+) -> None:
+    """Add the terms that use the rows of Z from `first` to `stop`."""
+    for k in range(forms.size):
+        is_diagonal = left[k] == right[k]  # so that its terms come in conjugate pairs
+        for p in span(M.indptr[left[k]], M.indptr[left[k] + 1]):
+            for q in span(
+                np.int64(p) if is_diagonal else M.indptr[right[k]], M.indptr[right[k] + 1]
+            ):
+                i, j = min(M.indices[p], M.indices[q]), max(M.indices[p], M.indices[q])
+                if not first <= i < stop:
+                    continue
+                t = place_of(nodes, i, j)
+                if t >= 0:
+                    entry = Z[t] if i == M.indices[p] else Z[t].conjugate()
+                    term = M.data[p] * entry * M.data[q].conjugate()
+                    forms[k] += (1 + (p != q)) * term.real if is_diagonal else term
+                elif tree[nodes.owner[i]] == tree[nodes.owner[j]]:
+                    forms[k] = np.nan
+
+
+@kernel
+def _find_roots(parent: Array, roots: Array) -> None:
+    for s in range(parent.size - 1, -1, -1):
+        roots[s] = s if parent[s] == parent.size else roots[parent[s]]
