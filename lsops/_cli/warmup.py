@@ -40,6 +40,8 @@ def warm_up(dtype: type) -> Iterator[str]:
         pinv(small, method=method, keep_q=method == "qr" or None).solve(short)
     F = pinv(A, method="cholesky")
     F.variances(), F.solve(b, rtol=1e-8)
+    unit = sp.eye_array(500, dtype=dtype, format="csr")
+    pinv(sp.vstack([unit, 1e4 * (unit[1:] - unit[:-1])])).leverage(unit)  # in twice the precision
     with suppress(ImportError):
         pinv(small, method="cholesky", ordering="metis")
     lstsq(*(part.astype(dtype) for part in gallery.panel(scale=0.01)[:2]), method="qr")

@@ -88,6 +88,32 @@ class Factorization:
         """Return the roots of the variances, which stay in range where those may not."""
         return np.sqrt(self._entries(Forms.of(self._identity())).real) * self.problem.unit
 
+    def prediction_variances(self, M: Rows) -> tuple[Array, Array]:
+        """Return the diagonal of ``M·normal·Mᴴ``, and a mask of the rows that are not estimable."""
+        if M.data.dtype.kind == "c" and self.dtype.kind != "c":  # the cross terms cancel
+            real, imag = (
+                self.prediction_variances(M._replace(data=plain(part)))
+                for part in (M.data.real, M.data.imag)
+            )
+            return real[0] + imag[0], real[1] | imag[1]
+        units = unit_scale(M.row_maxima())
+        M = M._replace(data=plain(M.data, np.promote_types(self.dtype, np.float64))).weighted(units)
+        roots = np.sqrt(self._entries(Forms.of(M)).real) * (self.problem.unit / units)
+        return roots**2, self._inestimable(M)
+
+    def covariances(self, rows: Array, columns: Array) -> Array:
+        """Return the entries of `normal` in these rows and columns."""
+        used, places = np.unique([rows, columns], return_inverse=True)
+        rows, columns = places.reshape(2, -1)
+        # Each entry above the diagonal is computed once, and serves for its mirror image too.
+        keys = np.minimum(rows, columns) * used.size + np.maximum(rows, columns)
+        keys, numbers = np.unique(keys[is_off := rows != columns], return_inverse=True)
+        wanted = Forms.of(self._identity().selected(used), np.array(np.divmod(keys, used.size)))
+        found = self._entries(wanted) * self.problem.unit * self.problem.unit
+        values, above = found[rows].real.astype(found.dtype), found[used.size + numbers]
+        values[is_off] = np.where((rows < columns)[is_off], above, above.conj())
+        return values
+
     def _identity(self) -> Rows:
         return Rows.identity(self.shape[0], np.promote_types(self.dtype, np.float64))
 
@@ -130,9 +156,9 @@ class Factorization:
     @cached_property
     def undetermined(self) -> Array:
         """A mask of the unknowns that have a part in the null space."""
-        return self.inestimable(self._identity())
+        return self._inestimable(self._identity())
 
-    def inestimable(self, M: Rows) -> Array:
+    def _inestimable(self, M: Rows) -> Array:
         """Return a mask of the rows of M, in the factor's dtype, that have such a part."""
         if self.problem.damp:
             return np.zeros(M.m, bool)

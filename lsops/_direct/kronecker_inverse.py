@@ -13,6 +13,7 @@ from scipy.sparse.linalg import LinearOperator
 
 from .._compiled.jit import Array
 from .._compiled.lazy import cached_property
+from .._compiled.vectors import column_norms
 from .._errors import NumericalError
 from .._factor.rank import NO_GAP, default_rcond, rank_tolerance
 from .._operators import checks
@@ -20,11 +21,13 @@ from .._operators.base import Operator
 from .._operators.dense import DenseMatrix
 from .._operators.kronecker import Kronecker, svd, svd_flops
 from .._problem.precision import precision_of
+from .._sparse.rows import Rows
 from ..precond._base import NormalPreconditioner, Preconditioner
 from ..precond._cholesky import SingularBasis
 from .condition import Condition
 from .factorization import Factorization
 from .pseudo_inverse import PseudoInverse
+from .selected import by_batches
 from .undetermined import rounding_in_null_vectors, warn_of
 
 _GAP = 30  # above the rank tolerance, within which a singular value leaves the rank in doubt
@@ -40,7 +43,7 @@ class KroneckerInverse(PseudoInverse):
 
     def __init__(self, A: Operator, damp: float, pinv: Callable[..., Any]) -> None:
         LinearOperator.__init__(self, A.dtype, A.shape[::-1])
-        self._A, self._damp, self._pinv = A, damp, pinv
+        self._A, self._damp, self._pinv, self._labels = A, damp, pinv, A._labels.transposed()
         self._U, self._s, self._V = svd(A, 0.0 if damp else precision_of(A))
         # Values that are sound in each factor can have a product that is lost in rounding.
         values = np.hypot(self._s, damp)
@@ -107,23 +110,50 @@ class KroneckerInverse(PseudoInverse):
         return SingularBasis.of(self._V, self._values, self.dtype)
 
     def variances(self) -> Array:
-        warn_of(self._undetermined, self._A._labels.columns, "variances")
+        warn_of(self._undetermined, self._labels.rows, "variances")
         return self._diagonal(self._V, self._roots)
 
-    def covariance(self, indices: Any) -> Array:
-        chosen = checks.positions(indices, "indices", self.shape[0])
-        warn_of(self._undetermined, self._A._labels.columns, "covariances", among=chosen)
+    def _block(self, chosen: Array) -> Array:
         block = [self.normal.matvec(np.arange(self.shape[0]) == j)[chosen] for j in chosen]
         return np.array(block, self.dtype).reshape(chosen.size, chosen.size).T
 
+    def _covariances(self, rows: Array, columns: Array) -> Array:
+        """Sum over the first factor once for all the entries that share its rows."""
+        first, second = self._V.parts
+        p, q = first.shape[0], second.shape[0]
+        squares, keys = self._roots.reshape(p, q) ** 2, rows // q * p + columns // q
+        order, values = np.argsort(keys), np.empty(keys.size, self.dtype)
+
+        def sums(batch: Array) -> Array:
+            shared, places = np.unique(keys[chosen := order[batch]], return_inverse=True)
+            outer = _row_products(first, *np.divmod(shared, p)) @ squares
+            inner = _row_products(second, rows[chosen] % q, columns[chosen] % q)
+            return (outer[places] * inner).sum(axis=1)
+
+        values[order] = by_batches(keys.size, p + q, sums)
+        return values
+
+    def _prediction_variances(self, M: Rows) -> tuple[Array, Array]:
+        def norms(batch: Array) -> Array:
+            G = M.selected(batch).adjoint.dense()
+            Z = self._V.backward(G.astype(np.promote_types(G.dtype, self.dtype), copy=False))
+            parts = self._roots[:, None] * Z, Z[self._values == 0]
+            return np.column_stack([column_norms(part) for part in parts])
+
+        deviations, null_parts = by_batches(M.m, M.n, norms).reshape(M.m, 2).T
+        return deviations**2, null_parts > M.magnitudes().dot(self._rounding[:, None])[:, 0]
+
+    @cached_property
+    def _rounding(self) -> Array:
+        """The part in a null vector that rounding could give each unknown."""
+        gains = np.sqrt(_squared(self._V) @ (self._values.max() * self._roots) ** 2)
+        return rounding_in_null_vectors(gains, default_rcond(self.shape, self.dtype))
+
     @cached_property
     def _undetermined(self) -> Array:
-        squares, values = _squared(self._V), self._values
-        gains = np.sqrt(squares @ (values.max() * self._roots) ** 2)
-        rounding = rounding_in_null_vectors(gains, default_rcond(self.shape, self.dtype))
-        return np.sqrt(squares @ (1.0 * (values == 0))) > rounding
+        return np.sqrt(_squared(self._V) @ (1.0 * (self._values == 0))) > self._rounding
 
-    def leverage(self) -> Array:
+    def _hat_diagonal(self) -> Array:
         return self._diagonal(self._U, self._s * self._roots)
 
     def _diagonal(self, Q: Operator, factors: Array) -> Array:
@@ -140,6 +170,15 @@ class KroneckerInverse(PseudoInverse):
 
 def _stored(Q: Any) -> int:
     return sum(map(_stored, Q.parts)) if isinstance(Q, Kronecker) else Q.array.size
+
+
+def _row_products(Q: Any, left: Array, right: Array) -> Array:
+    """Return ``Q[left] * Q[right].conj()``."""
+    if not isinstance(Q, Kronecker):
+        return Q.array[left] * Q.array[right].conj()
+    size = Q.parts[1].shape[0]
+    outer, inner = map(_row_products, Q.parts, np.divmod(left, size), np.divmod(right, size))
+    return (outer[:, :, None] * inner[:, None]).reshape(left.size, -1)
 
 
 def _squared(Q: Any) -> Operator:

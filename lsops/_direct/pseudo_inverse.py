@@ -4,6 +4,7 @@ from dataclasses import replace
 from typing import Any, Self
 
 import numpy as np
+import scipy.sparse as sp
 
 from .._compiled import scratch
 from .._compiled.jit import Array, plain
@@ -14,9 +15,11 @@ from .._factor.rank import rank_tolerance
 from .._null.space import require_basis
 from .._operators import checks
 from .._operators.base import Operator
-from .._operators.labels import Labels
+from .._operators.convert import as_matrix, entries, is_matrix_free
+from .._operators.labels import Labels, aligned, labels_of
 from .._problem.precision import precision_of
 from .._problem.problem import read_like
+from .._sparse.rows import Rows
 from ..precond._base import NormalPreconditioner, Preconditioner
 from ..precond._factor_inverse import FactorInverse
 from . import export, uncertainty
@@ -26,7 +29,7 @@ from .cores.base import Core
 from .cores.woodbury import WoodburyUpdate
 from .factorization import Factorization
 from .methods import verified
-from .undetermined import warn_of
+from .undetermined import warn_of, warn_of_predictions
 
 
 class PseudoInverse(Operator):
@@ -63,11 +66,11 @@ class PseudoInverse(Operator):
         return self._inner.nnz
 
     def __repr__(self) -> str:
-        (entries, remark), (n, m) = self._inner.summary, self.shape
+        (size, remark), (n, m) = self._inner.summary, self.shape
         remark += ", on disk" * (self._inner.scratch is not None)
         return (
             f"<{n}x{m} PseudoInverse by {self.method}, rank {self.rank}, {self.nnz:,} entries "
-            f"(fill {self.nnz / max(entries, 1):.1f}x){remark}, dtype={self.dtype}>"
+            f"(fill {self.nnz / max(size, 1):.1f}x){remark}, dtype={self.dtype}>"
         )
 
     def solve(
@@ -169,13 +172,21 @@ class PseudoInverse(Operator):
             basis = plain(np.linalg.qr(basis)[0])
         return basis.astype(self.dtype)
 
-    def refactor(self, A: Any) -> "PseudoInverse":
-        """Return the operator for new values in the same pattern, reusing the analysis.
+    def refactor(self, A: Any = None, *, weights: Any = None) -> "PseudoInverse":
+        """Return the operator for new values or new weights, reusing the analysis.
 
-        Entries of the pattern may be zero or absent; one outside it raises `ValueError`.
+        Parameters
+        ----------
+        A : sparse or dense matrix, shape (m, n), optional
+            Entries of the pattern may be zero or absent; one outside it raises `ValueError`.
+        weights : array_like of shape (m,), or matrix of shape (m, m), optional
+            They replace the old weights, and a zero drops its row. The rows that `pinv` was
+            given no weight for are not stored, so to bring one back pass A too.
         """
+        if A is None and weights is None:
+            raise TypeError("refactor needs A, weights or both")
         inner = self._inner
-        problem = inner.problem.with_values(A)
+        problem = inner.problem.with_values(A, weights)
         options = inner.options
         if not options.is_rcond_chosen:  # the new values may be more precise, or less
             options = replace(options, rcond=rank_tolerance(self.shape, max(problem.precisions)))
@@ -219,19 +230,69 @@ class PseudoInverse(Operator):
         the rank is below n, it describes the solution of least norm, and a `RuntimeWarning` names
         the unknowns that the data do not determine.
         """
-        warn_of(self._inner.undetermined, self._labels.rows, "variances")
+        warn_of(self._undetermined, self._labels.rows, "variances")
         with np.errstate(over="ignore"):
             return (self._inner.deviations() ** 2).astype(np.finfo(self.dtype).dtype)
 
-    def covariance(self, indices: Any) -> Array:
-        """Return the dense block of `normal` on these unknowns, and warn as `variances` does."""
-        chosen = checks.positions(indices, "indices", self.shape[0])
-        warn_of(self._inner.undetermined, self._labels.rows, "covariances", among=chosen)
-        with np.errstate(over="ignore"):
-            return self._inner.covariance(chosen).astype(self.dtype)
+    def covariance(self, indices: Any = None, *, pattern: Any = None) -> Any:
+        """Return a block or chosen entries of `normal`, and warn as `variances` does.
 
-    def leverage(self) -> Array:
-        """Return the diagonal of the hat matrix ``A @ F``: how much each bᵢ moves its own fit."""
+        Parameters
+        ----------
+        indices : array_like of int or bool, optional
+            Return the dense block on these unknowns, by one solve for each.
+        pattern : sparse or dense matrix, shape (n, n), optional
+            Return a CSR array with an entry wherever this stores one, or is nonzero if it is
+            dense. Those for unknowns that share a row of A come with `variances`, at little more
+            cost. Others may take a solve for their row or their column.
+        """
+        if (indices is None) == (pattern is None):
+            raise TypeError("covariance takes either indices or pattern, and not both")
+        n, names = self.shape[0], self._labels.rows
+        with np.errstate(over="ignore"):
+            if pattern is None:
+                chosen = checks.positions(indices, "indices", n)
+                warn_of(self._undetermined, names, "covariances", among=chosen)
+                return self._block(chosen).astype(self.dtype)
+            S = _read_pattern(pattern, n, names)
+            rows, columns = np.repeat(np.arange(n), np.diff(S.indptr)), S.indices.astype(np.int64)
+            warn_of(self._undetermined, names, "covariances", among=np.append(rows, columns))
+            values = self._covariances(rows, columns).astype(self.dtype)
+        return sp.csr_array((values, S.indices, S.indptr), (n, n))
+
+    def leverage(self, rows: Any = None) -> Array:
+        """Return the diagonal of the hat matrix ``A @ F``: how much each bᵢ moves its own fit.
+
+        Parameters
+        ----------
+        rows : sparse or dense matrix, shape (k, n), optional
+            Return instead the diagonal of ``rows @ F.normal @ rowsᴴ``: the variance of each
+            prediction ``rows @ x``. These rows are not weighted. One whose unknowns do not meet
+            in the factor takes a solve. A `RuntimeWarning` names any that have a part in the null
+            space, and so are not estimable.
+        """
+        if rows is None:
+            return self._hat_diagonal()
+        given = read_like(rows, "rows", self.shape[0], self._labels.rows)
+        with np.errstate(over="ignore"):
+            values, is_inestimable = self._prediction_variances(entries(given, "leverage"))
+            warn_of_predictions(is_inestimable, given._labels.rows)
+            return values.astype(np.finfo(self.dtype).dtype)
+
+    @property
+    def _undetermined(self) -> Array:
+        return self._inner.undetermined
+
+    def _block(self, chosen: Array) -> Array:
+        return self._inner.covariance(chosen)
+
+    def _covariances(self, rows: Array, columns: Array) -> Array:
+        return self._inner.covariances(rows, columns)
+
+    def _prediction_variances(self, M: Rows) -> tuple[Array, Array]:
+        return self._inner.prediction_variances(M)
+
+    def _hat_diagonal(self) -> Array:
         problem = self._inner.problem
         left = problem.A._replace(data=problem.unit * problem.A.data)
         forms = uncertainty.leverage(self._inner.accurate.core, left, problem.S)
@@ -289,6 +350,20 @@ class PseudoInverse(Operator):
         core = self._inner.solves.core
         rows = np.delete(np.arange(core.T.m), self.dense_rows)
         return rows[export.elimination(core, "row_permutation").row_order]
+
+
+def _read_pattern(pattern: Any, n: int, names: Any) -> Any:
+    """Return a canonical CSR array of its own, which keeps any zeros that were stored."""
+    matrix, labels = as_matrix(pattern, "pattern"), labels_of(pattern)
+    if is_matrix_free(matrix):
+        raise TypeError("pattern must be a sparse or dense matrix, and not an operator")
+    if matrix.shape != (n, n):
+        raise ValueError(f"pattern must have shape {(n, n)} for {n} unknowns, got {matrix.shape}")
+    aligned("unknown", {"A": names, "pattern": labels.rows, "pattern.T": labels.columns})
+    stored = checks.checked_sparse(matrix, "pattern") if sp.issparse(matrix) else matrix != 0
+    S = sp.csr_array(stored, copy=True)
+    S.sum_duplicates()
+    return S
 
 
 class _NormalInverse(NormalPreconditioner):

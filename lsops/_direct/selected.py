@@ -82,6 +82,22 @@ def selected_forms(core: Core, wanted: Forms, *, compensated: bool = False) -> t
     return values, errors + squaring * wanted.spread(wanted.diagonal(values))
 
 
+def implied_inverse_times(core: Core, G: Array, *, compensated: bool) -> Array:
+    """Multiply by the inverse that `selected_forms` takes, with the errors of its factors."""
+    if not compensated:
+        return -core.solve(core.zeros(core.T.m, G), G)[1]
+    if isinstance(core, WoodburyUpdate):
+        gap = core.added.dot(implied_inverse_times(core.base, G, compensated=True))
+        new, shift = core.solve_small(gap, core.null.conj().T @ G)
+        rest = G - core.added.adjoint_dot(new)
+        return implied_inverse_times(core.base, rest, compensated=True) - core.null @ shift
+    if isinstance(core, Constrained):
+        Z, rank = core.pivoted.solve_adjoint(G), core.pivoted.rank
+        Z[:rank], Z[rank:] = 0, implied_inverse_times(core.inner, Z[rank:], compensated=True)
+        return core.pivoted.solve(Z)
+    return inverse_times(core, G)
+
+
 def _update_terms(core: WoodburyUpdate, wanted: Forms) -> Array:
     response = inverse_times(core.base, core.added.adjoint.dense())
 

@@ -11,13 +11,11 @@ from contextlib import suppress
 import numpy as np
 import scipy.sparse as sp
 
-from .._compiled import memory
 from .._compiled.jit import Array, plain
 from .._compiled.vectors import EPS, column_dots, column_norms, noise, norm, reciprocal
 from .._errors import NumericalError
 from .._factor.rank import ILL_CONDITIONED
-from .._factor.triangular.by_blocks import BlockTriangle
-from .._factor.triangular.compensated_inverse import operations
+from .._factor.triangular.compensated_inverse import compensated_work
 from .._problem.weights import Whitener
 from .._sparse.balance import has_wide_range
 from .._sparse.forms import Forms
@@ -27,7 +25,14 @@ from .cores.base import Core, FactoredCore, Options
 from .cores.peeled import Peeled
 from .methods import make_core
 from .refined_solves import RefinedSolves
-from .selected import MARGIN, by_batches, innermost, inverse_times, selected_forms
+from .selected import (
+    MARGIN,
+    by_batches,
+    implied_inverse_times,
+    innermost,
+    inverse_times,
+    selected_forms,
+)
 from .undetermined import (
     NullBasis,
     balanced,
@@ -84,22 +89,12 @@ def _work_of_solves(core: Core, count: int) -> float:
 
 
 def _work_of_compensating(core: Core) -> float:
-    """Return the work of a compensated inverse, or infinity if it would not fit in memory."""
     core = innermost(core)
-    if not (isinstance(core, FactoredCore) and isinstance(R := core.factor.R, BlockTriangle)):
-        return math.inf
-    size = (R.nnz + int(R.nodes.heights().max(initial=0)) ** 2) * (R.dtype.itemsize // 8) ** 2 * 16
-    return operations(R, core.T) if size < 2**25 or 2 * size < memory.capacity() else math.inf
-
-
-def _needs_refinement(core: Core, count: int) -> bool:
-    """Say whether so many refined solves are cheap enough to take for the sake of a few digits."""
-    is_weak = _least_value(innermost(core)) < _WEAK
-    return _work_of_solves(core, count) < (_CHEAP_WORK if is_weak else _NEGLIGIBLE_WORK)
+    return compensated_work(core.factor.R, core.T) if isinstance(core, FactoredCore) else math.inf
 
 
 def _is_small(core: Core, count: int) -> bool:
-    """Say whether it is as cheap to solve for so many rows as to invert."""
+    """Say whether so many refined solves cost no more than inverting does."""
     return count <= _FEW_SOLVES or _work_of_solves(core, count) < _NEGLIGIBLE_WORK
 
 
@@ -114,7 +109,7 @@ def entries(core: Core, null: NullBasis | None, damp: float, wanted: Forms) -> A
         values, errors = _inverted(core, wanted, *_projection(core, null, wanted))
 
     spoilt = _spoilt(wanted, values, errors, _SLIGHT_ERROR)
-    if not _needs_refinement(core, spoilt[: M.m].sum()):
+    if not _is_small(core, spoilt[: M.m].sum()):
         spoilt = _spoilt(wanted, values, errors, _MOST_ERROR)
     rows = np.flatnonzero(spoilt[: M.m])
 
@@ -164,13 +159,14 @@ def _checked(core: Core, wanted: Forms, compensated: bool) -> tuple[Array, Array
     """Add the error of a doubtful factor itself, which refining a few solves shows."""
     with np.errstate(over="ignore", invalid="ignore"):
         values, errors = selected_forms(core, wanted, compensated=compensated)
-    uses_factor = not compensated or core is not innermost(core)
-    if uses_factor and _least_value(innermost(core)) < _DOUBTFUL:
+    may_differ = not compensated or core is not innermost(core)
+    if may_differ and _least_value(innermost(core)) < _DOUBTFUL:
         M, variances = wanted.M, wanted.diagonal(values)
         roots = np.sqrt(abs(variances))
         weights = np.divide(1, roots, out=np.zeros(M.m), where=errors[: M.m] < variances)
         G = M.adjoint_dot(weights[:, None] * noise(M.m, 2, M.data.dtype))
-        changes = M.dot(inverse_times(core, G) + core.solve(core.zeros(core.T.m, G), G)[1])
+        implied = implied_inverse_times(core, G, compensated=compensated)
+        changes = M.dot(inverse_times(core, G) - implied)
         errors += wanted.spread(_DIAGONAL_SHARE * roots * abs(changes).max(axis=1))
     return values, errors
 
@@ -314,7 +310,7 @@ def residual(core: Core, F: Array) -> Array:
 
 def _duals(null: NullBasis, M: Rows) -> Iterator[tuple[Array, Array]]:
     """Yield the columns of MN and of ``Y = N⁺ᴴ``, by batches. The projector on N is ``NYᴴ``."""
-    image = null.image(M) if null.pivots.size else null.N
+    image = null.image(M)
     for first in range(0, null.pivots.size, _BATCH):
         units = _units(M.n, null.pivots[first : first + _BATCH], M.data.dtype)
         yield image[:, first : first + _BATCH].toarray(), null.part(units)

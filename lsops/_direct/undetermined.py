@@ -58,17 +58,16 @@ class NullBasis:
         self._empty = np.setdiff1d(core.dependent, core.redundant)
         self.N, self.pivots = sp.csc_array((core.T.n, 0)), core.redundant.copy()
         self.undetermined = np.zeros(core.T.n, bool)
-        self._tolerance = 0.0  #: the share of its terms below which a sum has cancelled
         self.log_shrinkage = 0.0  #: of the volume that N spans, by the exchanges
         if self.pivots.size:
-            most = _MOST_DAMPED if is_damped else _MOST_ROUNDING
-            self.N, rounding = _significant(core, rcond, most)
-            self._tolerance = min(8 * rounding[self.N.indices].max(), most)
-            while self._exchange():
+            self._most = most = _MOST_DAMPED if is_damped else _MOST_ROUNDING
+            self.N, self._scale, self._rounding = _significant(core, rcond, most)
+            tolerance = min(8 * self._rounding[self.N.indices].max(), most)
+            while self._exchange(tolerance):
                 pass
         self.undetermined[self.N.indices] = self.undetermined[self._empty] = True
 
-    def _exchange(self) -> bool:
+    def _exchange(self, tolerance: float) -> bool:
         """Pivot on large entries that do not interfere; say whether there were any."""
         N, d = self.N, self.pivots.size
         sizes, owners = abs(N.data), np.repeat(np.arange(d), np.diff(N.indptr))
@@ -84,14 +83,23 @@ class NullBasis:
         self.log_shrinkage += float(np.log(largest[chosen]).sum())
         vectors = N[:, chosen] @ sp.diags_array(1 / N.data[places[chosen]])
         rest = N - (update := vectors @ N[rows])
-        rest = rest.multiply(abs(rest) > self._tolerance * abs(update))  # what cancels is zero
+        rest = rest.multiply(abs(rest) > tolerance * abs(update))  # what cancels is zero
         self.N = sp.csc_array(rest + vectors @ sp.eye_array(d, format="csr")[chosen])
         return True
 
     def image(self, M: Rows) -> Any:
-        """Return MN as a CSC array, in which what cancels is zero."""
-        image, terms = M.to_scipy() @ self.N, M.magnitudes().to_scipy() @ abs(self.N)
-        return sp.csc_array(image.multiply(abs(image) > self._tolerance * terms))
+        """Return MN as a CSC array, with zero where it cancels to within the rounding in N."""
+        if not self.pivots.size:
+            return sp.csc_array((M.m, 0))
+        image, magnitudes, sizes = sp.csc_array(M.to_scipy() @ self.N), M.magnitudes(), abs(self.N)
+        largest = (sp.diags_array(1 / self._scale) @ sizes).max(axis=0).toarray().ravel()
+        rounding = magnitudes.dot((8 * self._rounding * self._scale)[:, None])[:, 0]
+        bounds = rounding[image.indices] * np.repeat(largest, np.diff(image.indptr))
+        is_large = sp.csc_array(
+            (abs(image.data) > bounds, image.indices, image.indptr), image.shape
+        )
+        is_uncancelled = abs(image) > self._most * (magnitudes.to_scipy() @ sizes)
+        return sp.csc_array(image.multiply(is_large + is_uncancelled))
 
     def reaches(self, M: Rows) -> Array:
         """Return a mask of the rows of M that have a part in the null space."""
@@ -117,8 +125,8 @@ class NullBasis:
         return X
 
 
-def _significant(core: Core, rcond: float, most: float) -> tuple[Any, Array]:
-    """Return the core's null vectors, and the relative size below which entries were dropped."""
+def _significant(core: Core, rcond: float, most: float) -> tuple[Any, Array, Array]:
+    """Return the core's null vectors, their units, and the share below which entries are cut."""
     T, columns, dtype = core.T, core.redundant, core.T.data.dtype
     scale, levels = balanced(T, always=bool(core.is_constraint.any()))
     errors = levels[:, None] * noise(T.m, _PROBES, dtype)
@@ -131,15 +139,15 @@ def _significant(core: Core, rcond: float, most: float) -> tuple[Any, Array]:
         is_kept = sizes > rounding[:, None] * sizes.max(axis=0)
         is_kept[batch, np.arange(batch.size)] = True
         parts.append(sp.csc_array(vectors * is_kept / scale[batch]))
-    return sp.hstack(parts, format="csc"), rounding
+    return sp.hstack(parts, format="csc"), scale, rounding
 
 
-def listed(columns: Array, names: Any = None) -> str:
-    """Name some columns of A, by their labels if they have any."""
+def listed(columns: Array, names: Any = None, noun: str = "column") -> str:
+    """Name some columns or rows, by their labels if they have any."""
     labels = None if names is None else list(names)
     shown = ", ".join(repr(j if labels is None else labels[j]) for j in columns[:8].tolist())
     more = f" and {columns.size - 8:,} more" if columns.size > 8 else ""
-    return f"column{'s' * (columns.size > 1)} {shown}{more}"
+    return f"{noun}{'s' * (columns.size > 1)} {shown}{more}"
 
 
 def caution(columns: Array, names: Any, what: str) -> str:
@@ -155,3 +163,15 @@ def warn_of(
     columns = np.nonzero(undetermined)[0]
     if (columns := np.intersect1d(columns, columns if among is None else among)).size:
         warnings.warn(caution(columns, names, what), RuntimeWarning, stacklevel)
+
+
+def warn_of_predictions(is_inestimable: Array, names: Any) -> None:
+    """Tell the caller of a public function about the new rows in this mask, if there are any."""
+    if (rows := np.flatnonzero(is_inestimable)).size:
+        warnings.warn(
+            f"the data do not determine the prediction for {listed(rows, names, 'row')}, because "
+            "of a part in the null space; such a variance describes only the solution of least "
+            "norm, and supports no inference",
+            RuntimeWarning,
+            3,
+        )

@@ -1,6 +1,6 @@
 """A problem's entries, arranged as the one matrix T that is factored."""
 
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 from typing import Any
 
 import numpy as np
@@ -17,8 +17,8 @@ from .._sparse.compensated import weighting_errors
 from .._sparse.rows import Rows
 from .missing import blanked
 from .precision import column_rounding, precision_of
-from .right_hand_sides import NO_AXES, Axes, if_each, read_b, with_c
-from .weights import Whitener
+from .right_hand_sides import NO_AXES, Axes, if_each, read_axes, read_b, with_c
+from .weights import Whitener, read_weights
 
 
 @dataclass(frozen=True)
@@ -35,6 +35,8 @@ class Arrangement:
     unit: float = 1.0
     axes: Axes = NO_AXES
     precisions: tuple[float, float] = EPS, EPS  #: the ε of the types that A and B came in
+    #: The rows that had no weight when A was read, and so were set to zero.
+    blank: Array = field(default_factory=lambda: np.empty(0, np.intp))
 
     @classmethod
     def of(
@@ -50,7 +52,8 @@ class Arrangement:
     ) -> "Arrangement":
         size = max(norm(weighted.data), damp)
         unit = 1.0 if 1e-30 < size < 1e30 else float(unit_scale(size))
-        return cls(A, S, weighted, damp, B, dtype, unit, axes, precisions)
+        blank = np.flatnonzero([] if S.ignored is None else S.ignored)
+        return cls(A, S, weighted, damp, B, dtype, unit, axes, precisions, blank)
 
     @cached_property
     def rounding(self) -> Array:
@@ -169,22 +172,36 @@ class Arrangement:
         A, weighted = Rows.stacked(self.A, new), Rows.stacked(self.weighted, new)
         return replace(grown, A=A, S=S, weighted=weighted, axes=axes)
 
-    def with_values(self, A: Any) -> "Arrangement":
-        """Return the problem for a matrix whose entries all lie in this one's pattern."""
-        old, matrix = self.A, as_matrix(A, "A", gaps=self.S.ignored is not None)
+    def with_values(self, A: Any, weights: Any) -> "Arrangement":
+        """Return the problem for new entries in this one's pattern, new weights, or both."""
+        m, n = self.A.m, self.A.n
+        S = self.S if weights is None else read_weights(weights, m)
+        read_axes(Labels(self.axes.rows), (m, n, 0), None, weights, None, None, None)
+        revived = self.blank if S.ignored is None else self.blank[~S.ignored[self.blank]]
+        if A is not None:
+            return self._with_entries(A, S, may_grow=not self.A.lengths()[revived].all())
+        if revived.size:
+            raise ValueError(
+                f"row {revived[0]} had no weight when A was read, so its entries were not kept; "
+                "pass A as well as the weights"
+            )
+        parts = S, S.times(self.A), self.damp, self.B, S.promote(self.dtype), self.axes
+        return replace(self.of(self.A, *parts, self.precisions), blank=self.blank)
+
+    def _with_entries(self, A: Any, S: Whitener, *, may_grow: bool) -> "Arrangement":
+        """The pattern `may_grow` where a blank row of a dense A has left no trace in it."""
+        old, matrix = self.A, as_matrix(A, "A", gaps=S.ignored is not None)
         if (shape := tuple(matrix.shape)) != (old.m, old.n):
             raise ValueError(f"refactor needs a matrix of shape {(old.m, old.n)}, got {shape}")
-        A = wrapped(blanked(matrix, self.S.ignored)[0], "A", labels_of(A))
+        A = wrapped(blanked(matrix, S.ignored)[0], "A", labels_of(A))
         aligned("row", {"the factored A": self.axes.rows, "A": A._labels.rows})
         aligned("column", {"the factored A": self.axes.columns, "A": A._labels.columns})
         new, dtype = entries(A, "a factorization").copy(), A.dtype
-        if not (
-            np.array_equal(new.indptr, old.indptr) and np.array_equal(new.indices, old.indices)
-        ):
+        if not (may_grow or all(map(np.array_equal, new[:2], old[:2]))):
             new = _in_pattern(new, old)
         if self.B.m:
             dtype = np.promote_types(dtype, checks.with_precision(self.B.data.dtype, self.dtype))
-        parts = self.S, self.S.times(new), self.damp, self.B, self.S.promote(dtype), self.axes
+        parts = S, S.times(new), self.damp, self.B, S.promote(dtype), self.axes
         return self.of(new, *parts, (precision_of(A), self.precisions[1]))
 
 

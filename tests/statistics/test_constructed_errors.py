@@ -136,7 +136,10 @@ def computed(case):
         options["weights"] = np.tile(case.weights, k)
     if case.call == "factor":
         F = lsops.pinv(A, method=case.method, constraints=B, **options)
-        block = turns[:, None] * F.covariance(range(n)) * turns.conj()
+        block = F.covariance(range(n))
+        if case.is_large:
+            block = F.covariance(pattern=sp.block_diag([np.ones((n, n))] * k))[:n, :n].toarray()
+        block = turns[:, None] * block * turns.conj()
         return F.variances(), F._inner.undetermined, block, True
     b, constraints = np.tile(case.b, k).astype(case.dtype), None if B is None else (B, 0)
     if case.call == "covariance":
@@ -165,7 +168,6 @@ def verdict(case):
         if case.dense_rows:
             patch.setattr(methods, "dense_rows", partial(first_rows, count=case.dense_rows))
         if case.is_large:
-            patch.setattr(uncertainty, "_needs_refinement", lambda core, count: False)
             patch.setattr(uncertainty, "_is_small", lambda core, count: False)
             patch.setattr(uncertainty, "_CHEAP_ENTRIES", 0)
         try:

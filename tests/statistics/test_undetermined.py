@@ -71,8 +71,7 @@ def test_only_a_bound_that_holds_determines_anything(rng):
 
 @pytest.mark.parametrize("damp", [0, 1e-9, 1e-20])
 def test_selected_inversion_beside_hundreds_of_copies(damp, rng, monkeypatch):
-    for name in ("_needs_refinement", "_is_small"):
-        monkeypatch.setattr(f"lsops._direct.uncertainty.{name}", lambda core, count: False)
+    monkeypatch.setattr("lsops._direct.uncertainty._is_small", lambda core, count: False)
     X, source = random_sparse(rng, 900, 300, density=0.003), np.r_[:300, rng.integers(99, size=200)]
     units = np.exp2(rng.integers(-3, 4, 500)) if damp else 10 ** rng.uniform(-8, 8, 500)
     shares = units**2 / (totals := np.bincount(source, units**2)[source])

@@ -5,11 +5,13 @@ smoother. Here each number is the sum of a high and a low double, so the loss is
 summed, factored as ``UᴴDU`` and inverted in place, all in the pattern of a known factor.
 """
 
+import math
 from collections.abc import Callable
 from functools import partial
 
 import numpy as np
 
+from ..._compiled import memory
 from ..._compiled.jit import Array, strict_kernel, strict_step
 from ..._compiled.loops import span, tail
 from ..._compiled.vectors import EPS, noise, unit_scale
@@ -19,17 +21,28 @@ from ..._sparse.rows import Rows
 from ..._symbolic.supernodes import Supernodes
 from .. import schedule
 from .by_blocks import BlockTriangle
+from .by_rows import Triangle
 from .factor import Factor
+from .on_disk import DiskTriangle
 from .selected_inverse import PROBES, diagonal, gather, locate, place_of, rounding_in_forms, trees
+
+_LITTLE_MEMORY = 2**25  # bytes
 
 Pair = tuple[float, float]  #: a high and a low part
 Pairs = tuple[Array, Array]
 
 
-def operations(R: BlockTriangle, T: Rows) -> float:
-    """Return roughly the number of products that `compensated_forms` takes."""
-    flops = float(R.nodes.widths() @ R.nodes.heights() ** 2.0) + 4 * T.profile.products
-    return flops * (8 if R.dtype.kind == "c" else 1)
+def compensated_work(R: BlockTriangle | Triangle, T: Rows) -> float:
+    """Return roughly how many products `compensated_forms` takes, or infinity if it has no room."""
+    if not isinstance(R, BlockTriangle):
+        return math.inf
+    heights, parts = R.nodes.heights(), 1 + (R.dtype.kind == "c")
+    size = 16 * parts**2 * (R.nnz + int(heights.max(initial=0)) ** 2)
+    if size > _LITTLE_MEMORY:  # a factor was put on disk to keep memory in proportion to T
+        is_out_of_proportion = isinstance(R, DiskTriangle) and size > 16 * T.data.nbytes
+        if is_out_of_proportion or 2 * size > memory.capacity():
+            return math.inf
+    return parts**3 * (float(R.nodes.widths() @ heights**2.0) + 4 * T.profile.products)
 
 
 def compensated_forms(
