@@ -134,11 +134,15 @@ class Factorization:
         """Return the logarithm of the product of the nonzero eigenvalues of ``AᴴWA + damp²I``."""
         problem, core, null = self.problem, self.solves.core, None
         log_damp = 2 * math.log(problem.damp) if problem.damp else 0.0
-        if self.is_wide:  # AᴴA has the eigenvalues of AAᴴ, and zeros
+        # AᴴA has the eigenvalues of AAᴴ, and zeros. But uneven columns can hide some from AAᴴ.
+        if self.is_wide and (
+            uncertainty.is_regular(core) or not uncertainty.needs_tall(problem.equations)
+        ):
             with self._as_at_first():
                 adjoint = Factorization(problem.adjoint(), self.options, True, self.workers, core)
             return adjoint.logdet() + (problem.A.n - problem.A.m) * log_damp
-        if core.dependent.size or not (core.method == "qr" or uncertainty.can_invert(core)):
+        is_accurate = core.method == "qr" or uncertainty.can_invert(core)
+        if self.is_wide or core.dependent.size or not is_accurate:
             core, null, _ = self._for_variances
         total, count = determinant.logdet(core, null)
         # Damping that is lost in the rounding of A is still the eigenvalue of its null vectors.

@@ -114,7 +114,9 @@ def entries(core: Core, null: NullBasis | None, damp: float, wanted: Forms) -> A
     rows = np.flatnonzero(spoilt[: M.m])
 
     def by_solves(batch: Array) -> Array:
-        G = project(M.selected(rows[batch]).adjoint.dense())
+        G = (chosen := M.selected(rows[batch])).adjoint.dense()
+        if null is not None:  # projecting an estimable row would only add the rounding in N
+            G = plain(np.where(null.reaches(chosen), null.project(G), G))
         R = solve_refined(core, core.zeros(core.T.m, G), G, wants_r=ALL)[0]
         return column_norms(R[~core.is_constraint]) ** 2
 

@@ -3,11 +3,13 @@
 import decimal
 import math
 from dataclasses import dataclass
+from types import SimpleNamespace
 
 import numpy as np
 import pytest
 import scipy.linalg
 import scipy.sparse as sp
+import test_constructed_errors
 from constructed import DIGITS, block, exact, factor, gram
 from helpers import METHODS, deficient, error, normal, random_sparse, undetermined_if
 
@@ -265,6 +267,16 @@ def test_a_line_of_the_inverse_takes_one_solve(is_row, solves):
 def test_predictions_under_damping_that_rounding_hides():
     F = lsops.pinv(np.array([[1, 3], [1, 3], [2, 6]]) / 7, damp=1e-30)
     assert np.allclose(F.leverage(np.array([[1, 3], [3, -1]]) / 7), [1 / 6, 1e61 / 49], 1e-9, 0)
+
+
+@pytest.mark.parametrize("seed", [110, 360, 840, 3136])
+def test_uneven_columns_that_a_faint_damping_holds(seed):
+    drawn = test_constructed_errors.Case.draw(seed)
+    A = drawn.A[: drawn.A.shape[1] - 2]
+    F, one = lsops.pinv(A, damp=drawn.damp), SimpleNamespace(A=A, B=A[:0], damp=drawn.damp)
+    one.w = np.ones(len(A))
+    assert F.logdet() == pytest.approx(exact_logdet(one), abs=1e-4)
+    assert np.allclose(F.leverage(A), F.leverage(), 1e-6, 0)
 
 
 def test_patterns_and_rows_are_checked():
