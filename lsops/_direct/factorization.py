@@ -19,6 +19,8 @@ from .._factor.rank import rank_tolerance
 from .._operators import checks
 from .._problem.arrangement import Arrangement
 from .._problem.precision import precision_of
+from .._sparse.forms import Forms
+from .._sparse.rows import Rows
 from . import determinant, uncertainty
 from .augmented_system import solve_fit
 from .condition import Condition, condition
@@ -84,11 +86,42 @@ class Factorization:
 
     def deviations(self) -> Array:
         """Return the roots of the variances, which stay in range where those may not."""
+        return np.sqrt(self._entries(Forms.of(self._identity())).real) * self.problem.unit
+
+    def prediction_variances(self, M: Rows) -> tuple[Array, Array]:
+        """Return the diagonal of ``M·normal·Mᴴ``, and a mask of the rows that are not estimable."""
+        if M.data.dtype.kind == "c" and self.dtype.kind != "c":  # the cross terms cancel
+            real, imag = (
+                self.prediction_variances(M._replace(data=plain(part)))
+                for part in (M.data.real, M.data.imag)
+            )
+            return real[0] + imag[0], real[1] | imag[1]
+        units = unit_scale(M.row_maxima())
+        M = M._replace(data=plain(M.data, np.promote_types(self.dtype, np.float64))).weighted(units)
+        roots = np.sqrt(self._entries(Forms.of(M)).real) * (self.problem.unit / units)
+        return roots**2, self._inestimable(M)
+
+    def covariances(self, rows: Array, columns: Array) -> Array:
+        """Return the entries of `normal` in these rows and columns."""
+        used, places = np.unique([rows, columns], return_inverse=True)
+        rows, columns = places.reshape(2, -1)
+        # Each entry above the diagonal is computed once, and serves for its mirror image too.
+        keys = np.minimum(rows, columns) * used.size + np.maximum(rows, columns)
+        keys, numbers = np.unique(keys[is_off := rows != columns], return_inverse=True)
+        wanted = Forms.of(self._identity().selected(used), np.array(np.divmod(keys, used.size)))
+        found = self._entries(wanted) * self.problem.unit * self.problem.unit
+        values, above = found[rows].real.astype(found.dtype), found[used.size + numbers]
+        values[is_off] = np.where((rows < columns)[is_off], above, above.conj())
+        return values
+
+    def _identity(self) -> Rows:
+        return Rows.identity(self.shape[0], np.promote_types(self.dtype, np.float64))
+
+    def _entries(self, wanted: Forms) -> Array:
+        """Return forms in `normal`, in the units of T."""
         if self._inverts_adjoint:
-            squares = uncertainty.wide_variances(self.solves)
-        else:
-            squares = uncertainty.variances(*self._for_variances)
-        return np.sqrt(squares) * self.problem.unit
+            return uncertainty.wide_entries(self.solves, wanted)
+        return uncertainty.entries(*self._for_variances, wanted)
 
     def covariance(self, chosen: Array) -> Array:
         """Return the block of `normal` on these unknowns."""
@@ -101,11 +134,15 @@ class Factorization:
         """Return the logarithm of the product of the nonzero eigenvalues of ``AᴴWA + damp²I``."""
         problem, core, null = self.problem, self.solves.core, None
         log_damp = 2 * math.log(problem.damp) if problem.damp else 0.0
-        if self.is_wide:  # AᴴA has the eigenvalues of AAᴴ, and zeros
+        # AᴴA has the eigenvalues of AAᴴ, and zeros. But uneven columns can hide some from AAᴴ.
+        if self.is_wide and (
+            uncertainty.is_regular(core) or not uncertainty.needs_tall(problem.equations)
+        ):
             with self._as_at_first():
                 adjoint = Factorization(problem.adjoint(), self.options, True, self.workers, core)
             return adjoint.logdet() + (problem.A.n - problem.A.m) * log_damp
-        if core.dependent.size or not (core.method == "qr" or uncertainty.can_invert(core)):
+        is_accurate = core.method == "qr" or uncertainty.can_invert(core)
+        if self.is_wide or core.dependent.size or not is_accurate:
             core, null, _ = self._for_variances
         total, count = determinant.logdet(core, null)
         # Damping that is lost in the rounding of A is still the eigenvalue of its null vectors.
@@ -123,13 +160,17 @@ class Factorization:
     @cached_property
     def undetermined(self) -> Array:
         """A mask of the unknowns that have a part in the null space."""
+        return self._inestimable(self._identity())
+
+    def _inestimable(self, M: Rows) -> Array:
+        """Return a mask of the rows of M, in the factor's dtype, that have such a part."""
         if self.problem.damp:
-            return np.zeros(self.shape[0], bool)
+            return np.zeros(M.m, bool)
         if not self._inverts_adjoint:
-            return self._for_variances[1].undetermined
+            return self._for_variances[1].reaches(M)
         with self._as_at_first():
             options = replace(self.options, method="auto", analyses=Analyses())
-            return uncertainty.wide_undetermined(self.solves.core, options)
+            return uncertainty.wide_undetermined(self.solves.core, options, M)
 
     @cached_property
     def _inverts_adjoint(self) -> bool:
