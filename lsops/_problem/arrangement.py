@@ -16,7 +16,7 @@ from .._operators.labels import Labels, aligned, joined, labels_of, labels_of_co
 from .._sparse.compensated import weighting_errors
 from .._sparse.rows import Rows
 from .missing import blanked
-from .precision import column_rounding, precision_of
+from .precision import column_rounding, data_precision
 from .right_hand_sides import NO_AXES, Axes, if_each, read_axes, read_b, with_c
 from .weights import Whitener, read_weights
 
@@ -161,7 +161,7 @@ class Arrangement:
         dtype = np.promote_types(self.dtype, checks.with_precision(operator.dtype, self.dtype))
         (rows, columns, constraints), added = self.axes, operator._labels
         columns = aligned("column", {"A": columns, "rows": added.columns})
-        (of_A, of_B), own = self.precisions, precision_of(operator)
+        (of_A, of_B), own = self.precisions, data_precision(operator)
         precisions = (of_A, max(of_B, own)) if as_constraints else (max(of_A, own), of_B)
         grown = replace(self, dtype=dtype, precisions=precisions)
         if as_constraints:
@@ -202,7 +202,7 @@ class Arrangement:
         if self.B.m:
             dtype = np.promote_types(dtype, checks.with_precision(self.B.data.dtype, self.dtype))
         parts = S, S.times(new), self.damp, self.B, S.promote(dtype), self.axes
-        return self.of(new, *parts, (precision_of(A), self.precisions[1]))
+        return self.of(new, *parts, (data_precision(A), self.precisions[1]))
 
 
 def constraint_sizes(B: Rows, norms: Array, X: Array, bnorms: Array) -> Array:

@@ -9,6 +9,7 @@ import numpy as np
 from .._compiled.jit import Array, plain
 from .._compiled.vectors import column_norms
 from .._direct import uncertainty
+from .._direct.cores.cholesky import CholeskyCore
 from .._errors import NumericalError
 from .._lstsq.planned import PlannedSolver
 from .._operators.composite import with_damping
@@ -99,10 +100,16 @@ class Factored(GeneralForm):
     def __init__(self, model: Penalized, rule: str | None, pencil: Pencil) -> None:
         super().__init__(model, rule)
         self._pencil, self._b = pencil, pencil.problem.with_rhs(model.problem.b).b
+        self._unrefined = min(1e-10, model.rtol / 1000)
 
     def _fit(self, damps: Array) -> Fit:
         F, m = self._pencil.factor(damps), len(self.model.problem.b)
-        R, X = F.solve(self._b)
+        core, is_plain = F.solves.core, not (F.is_wide or F.solves.projects)
+        if is_plain and self._b.dtype == core.T.data.dtype and core.contraction < self._unrefined:
+            B = F.problem.unit * self._b
+            R, X = core.solve(B, core.zeros(core.T.n, B))
+        else:
+            R, X = F.solve(self._b)
         if R is None:
             fit = self._measured(X)
         else:  # which knows Lx even where the rounding of x swamps it
@@ -111,7 +118,10 @@ class Factored(GeneralForm):
             fit = Fit(X, norms[0] / F.problem.unit, norms[1:] / F.problem.unit / damps)
         if self.rule == "gcv":
             rows = F.problem.equations.slice(0, m)
-            leverages = uncertainty.leverage(F.accurate.core, rows, unweighted(m))
+            if isinstance(core, CholeskyCore) and not F.is_wide:
+                leverages = uncertainty.forms(core, rows)
+            else:
+                leverages = uncertainty.leverage(F.accurate.core, rows, unweighted(m))
             return fit._replace(edf=float(leverages.sum()))
         if self.rule == "reml":
             self.unpenalized = F.rank - self._prior.rank

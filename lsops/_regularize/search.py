@@ -47,8 +47,8 @@ class Search:
             is_missed = family.rule == "discrepancy" and path.residual_norms[0] > self._noise
             return Choice(path, 0, self._unreachable(path, _DOWN) * bool(is_missed))
         for _ in range(_MOST_ROUNDS):
-            choice = self._verdict(path)
-            end = next((end for end in (_UP, _DOWN) if self._is_open(path, choice, end)), None)
+            choice = self._verdict(path, best := rules.choose(family, path, self._noise))
+            end = next((end for end in (_DOWN, _UP) if self._is_open(path, best, end)), None)
             if end is not None:
                 path = self._extended(path, end)
             elif not choice.failure and (log := self._better(path, choice.chosen)) is not None:
@@ -61,7 +61,7 @@ class Search:
             if path.failure:
                 break
         failure = path.failure or f"rule={family.rule!r} did not settle on a value"
-        return Choice(path, self._verdict(path).chosen, failure, True)
+        return Choice(path, rules.choose(family, path, self._noise) or 0, failure, True)
 
     def _measure(self, logs: Array) -> Path:
         return self._family.measure(np.outer(np.exp(logs), self._family.start))
@@ -78,10 +78,9 @@ class Search:
         self._logs = logs
         return longer
 
-    def _verdict(self, path: Path) -> Choice:
-        """Return the best choice so far, with the failure that it is if the path ends here."""
-        family, last = self._family, self._logs.size - 1
-        chosen, name = rules.choose(family, path, self._noise), str(family.rule).upper()
+    def _verdict(self, path: Path, chosen: int | None) -> Choice:
+        """Return the rule's choice so far, with the failure that it is if the path ends here."""
+        family, last, name = self._family, self._logs.size - 1, str(self._family.rule).upper()
         if family.rule == "lcurve":
             if chosen is not None:
                 return Choice(path, chosen)
@@ -118,7 +117,7 @@ class Search:
             f"the {limit} is about {path.residual_norms[end]:.3g}"
         )
 
-    def _is_open(self, path: Path, choice: Choice, end: int) -> bool:
+    def _is_open(self, path: Path, best: int | None, end: int) -> bool:
         """Say whether a better choice may lie beyond this end, and is worth the search."""
         family, logs = self._family, self._logs
         if end in self._obstacles or self._is_limit(path, end):
@@ -131,7 +130,7 @@ class Search:
             # To give up is to fail, so a cheap path goes to its limit.
             is_hopeless = may_extrapolate and abs(excess[end]) > self._tail(excess, end)
             return end == _UP or family.is_cheap or not is_hopeless
-        distance = 0.0 if choice.failure else abs(logs[end] - logs[choice.chosen])
+        distance = 0.0 if best is None else abs(logs[end] - logs[best])
         if family.rule == "lcurve":
             if end == _UP:  # until all of Lx falls as 1/damp²
                 norms = path.solution_norms[:2, 0]
@@ -143,7 +142,10 @@ class Search:
         gain = self._tail(falling if end == _UP else rising, end) if may_extrapolate else math.inf
         if family.rule == "gcv" and end == _UP:
             gain = min(gain, falling[end])
-        if rising[end] + falling[end] - gain > rising[choice.chosen] + falling[choice.chosen]:
+        values = rising + falling
+        if may_extrapolate and 10 * path.residual_norms[end] < path.penalty_norms[end]:
+            gain = min(gain, self._tail(values, end))  # near interpolation, the terms cancel
+        if values[end] - gain > values[best]:
             return False
         return distance < _MARGIN or family.is_cheap
 

@@ -44,6 +44,8 @@ class Newton:
                 is_settled = abs(step).max() < 10 * _CLOSE or -gradient @ step < 50 * _FLAT
                 return self._verdict(trail, is_flat, is_settled)
             trail.append(there)
+            if abs(step).max() ** 2 < _CLOSE:  # as the convergence is quadratic
+                return self._verdict(trail, is_flat, True)
         return self._verdict(trail, np.zeros(here.size, bool), False)
 
     def _verdict(self, trail: list[Array], is_flat: Array, is_settled: bool) -> Choice:

@@ -318,14 +318,9 @@ class IterativeSolver(CorrectedSolver):
         if self._problem.damp and not self._has_halted:
             return False
         sigma, prober = run.sigma(), self._prober
+        lengths, misfits = column_norms(answer.x), run.residuals() * self._sizes
         with np.errstate(over="ignore"):
-            lengths = column_norms(answer.x)
-            drift = (
-                prober.floor
-                * self._size
-                / sigma
-                * (lengths + run.residuals() * self._sizes / sigma)
-            )
+            drift = prober.floor * self._size / sigma * (lengths + misfits / sigma)
         return bool((drift > prober.null_part * lengths).any())
 
     def _drift(self, run: ProbedRun, answer: Answer) -> float:

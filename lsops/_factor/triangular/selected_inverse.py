@@ -127,6 +127,11 @@ def _invert(
             return
         w, h = nodes.first[s + 1] - nodes.first[s], nodes.indptr[s + 1] - nodes.indptr[s]
         R, out, rest = values[nodes.offsets[s] :], Z[nodes.offsets[s] :], h - w
+        if w == 1:  # as in a band, where the calls of BLAS would take most of the time
+            columns = nodes.indices[nodes.indptr[s] + 1 : nodes.indptr[s + 1]]
+            gather(nodes, Z, columns, places, later)
+            _invert_row(R, rest, dependent[nodes.first[s]], later, out)
+            continue
         for i in range(w):  # one solve turns [I R_JS] into [R_JJ⁻¹ U]
             for t in span(0, h):
                 work[i * h + t] = R[i * h + t] if t >= w else 0
@@ -139,6 +144,21 @@ def _invert(
             )
             gemm(PLAIN, PLAIN, rest, w, rest, -1.0, later, rest, work[w:], h, 0.0, out[w:], h)
             gemm(ADJOINT, PLAIN, w, w, rest, -1.0, work[w:], h, out[w:], h, 1.0, out, h)
+
+
+@step
+def _invert_row(R: Array, rest: int, is_dependent: bool, later: Array, out: Array) -> None:
+    inverse = 1 / R[0].real
+    for t in span(0, rest):
+        out[1 + t] = 0
+    for i in range(rest):
+        factor, row = inverse * R[1 + i], later[i * rest :]
+        for t in span(0, rest):
+            out[1 + t] -= factor * row[t]
+    total = 0.0 if is_dependent else inverse
+    for t in span(0, rest):
+        total -= (out[1 + t] * R[1 + t].conjugate()).real
+    out[0] = inverse * total
 
 
 @step

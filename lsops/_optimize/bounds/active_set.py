@@ -111,9 +111,8 @@ class ActiveSetMethod:
             is_small = (storage.entry_count or math.inf) < _FEW_ENTRIES and storage.comm is ALONE
             return is_small and self.can_factor(self.in_memory(K))
         if not storage.has_matrix:
-            return can_afford_factor(problem, self.tally.iterations, given[0]) and can_factor(
-                problem
-            )
+            is_cheap = can_afford_factor(problem, self.tally.iterations, self._settings.memory)
+            return is_cheap and can_factor(problem)
         steps = self.tally.iterations if self._inexact is None else Steps.DESCENT
         return can_afford_normal(problem, steps, *given)
 
