@@ -83,7 +83,7 @@ class RegularizedInverse(Operator):
             return self._factor.leverage(rows)
         if self._S.is_matrix:
             raise ValueError("leverage needs the weights to be a vector; pass rows=A for variances")
-        return self._factor.leverage(self._model.problem.weighted)
+        return self._factor.leverage()[: self.shape[1]]
 
     def logdet(self) -> float:
         """Return the logarithm of the determinant of H."""

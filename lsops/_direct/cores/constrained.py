@@ -11,12 +11,22 @@ import numpy as np
 from ..._compiled.jit import Array
 from ..._compiled.vectors import reciprocal
 from ..._factor.lu.factorize import eliminate
+from ..._problem.feasibility import Equilibrated
 from ..._sparse.balance import balance, has_wide_range
 from ..._sparse.rows import Rows
 from .base import Core
 
 # Along a chain of constraints, a loose threshold would let the basis grow exponentially.
 _THRESHOLD = 0.99
+_DOUBTFUL = 1e-8  # a pivot, in a row of unit size
+
+
+def _independent(T: Rows, is_constraint: Array, rcond: float) -> Array:
+    """Return a mask of constraints that span the others, as judged in their own units."""
+    rows, mask = np.flatnonzero(is_constraint), np.zeros(T.m, bool)
+    found = eliminate(Equilibrated(T.selected(rows)).B, np.ones(T.n), None, _THRESHOLD, rcond)
+    mask[rows[found.row_order[: found.rank]]] = True
+    return mask
 
 
 class Constrained(Core):
@@ -39,6 +49,11 @@ class Constrained(Core):
         even = T.weighted(self.units[:, 0])
 
         self.pivoted = eliminate(even, self.scale, None, _THRESHOLD, rcond, eligible=is_constraint)
+        if abs(self.pivoted.R.reciprocals).max(initial=0) > 1 / _DOUBTFUL:
+            # In the units of A, an entry that was dropped as rounding can come back as a pivot.
+            own = _independent(T, is_constraint, rcond)
+            if np.count_nonzero(own) < self.pivoted.rank:
+                self.pivoted = eliminate(even, self.scale, None, _THRESHOLD, rcond, eligible=own)
         rank = self.pivoted.rank
         remaining = np.flatnonzero(~is_constraint[self.pivoted.row_order[rank:]])
         self.inner = make_core(self.pivoted.rest.selected(remaining).transposed().transposed())
