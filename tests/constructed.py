@@ -12,6 +12,7 @@ import scipy.sparse as sp
 
 DIGITS = decimal.Context(prec=500)
 RIDGE, PENALTY = decimal.Decimal("1e-220"), decimal.Decimal("1e120")
+ROUNDED = 50 * np.finfo(float).eps  # a singular value, for unit columns
 
 
 def exact(values):
@@ -64,6 +65,10 @@ class Block:
         for axis in 1, 0, 1, 0:
             X = X / np.maximum(np.linalg.norm(X, axis=axis, keepdims=True), 1e-300)
         self.is_clear = not self.rank or np.linalg.svd(X, compute_uv=False)[self.rank - 1] > 1e-7
+        #: whether A is within the rounding of its products of a lower rank, whatever the units
+        X = np.sqrt(w)[:, None] * A
+        sigmas = np.linalg.svd(X / np.maximum(np.linalg.norm(X, axis=0), 1e-300), compute_uv=False)
+        self.is_nearly_lower = not (self.is_clear or len(B)) and sigmas[self.rank - 1] < ROUNDED
 
     def errors(self, X):
         """Return the squared error in the fit and the squared null part, over the columns of X."""
@@ -176,6 +181,10 @@ class Constructed:
     @property
     def is_clear(self):
         return all(one.is_clear for one, _ in self.blocks)
+
+    @property
+    def is_nearly_lower(self):
+        return any(one.is_nearly_lower for one, _ in self.blocks)
 
     @property
     def promises_least_norm(self):

@@ -237,6 +237,11 @@ class Factorization:
             core = self._factor_tall(options)
         return RefinedSolves(core, options.rcond, self.min_norm)
 
+    @property
+    def solving(self) -> "Factorization":
+        """The one whose factor gives x."""
+        return self._undamped or self
+
     @cached_property
     def _undamped(self) -> "Factorization | None":
         """The operator without damping, where all that it does is to choose the least norm.

@@ -65,7 +65,7 @@ def _demanded(problem: Problem, X: Array) -> Array | float:
 
 def assess_factored(problem: Problem, answer: Answer, R: Array | None, rtol: float) -> None:
     """Estimate the error in the fit of a factorization, whose refined residual is R."""
-    F, X, b = answer.inverse, answer.x, problem.weighted_b
+    F, X, b = answer.inverse.solving, answer.x, problem.weighted_b
     core, rows, sizes = F.solves.core, F.problem.weighted, fit_sizes(problem, X)
     # However exact x is, rounding it moves the fit by about this much.
     rounding = EPS * float((column_norms(scale_rows(rows.column_norms, X)) / sizes).max())
@@ -78,7 +78,7 @@ def assess_factored(problem: Problem, answer: Answer, R: Array | None, rtol: flo
 
     with np.errstate(over="ignore", invalid="ignore"):
         residual = b - rows.dot(X)
-        best = _best_residual(problem, answer, residual, rtol * sizes)
+        best = _best_residual(F, answer, residual, rtol * sizes)
         missed = 0.0 if best is None else float((column_norms(residual - best) / sizes).max())
     if core.redundant.size and missed <= SINGLE_RTOL and F.problem.rounding.max() > EPS:
         missed = 0.0  # by the least norm, along what is null but for rounding to single
@@ -117,10 +117,8 @@ def allow_for_entries(problem: Problem, answer: Answer, rtol: float) -> bool:
     if answer.failure or not (is_probed(problem) or is_mixed):
         return True
     A = Product(problem.S, problem.A) if is_mixed else problem.weighted
-    F, X, b = answer.inverse, answer.x, problem.weighted_b
-    rows, sizes, damp = F.problem.weighted, fit_sizes(problem, X), problem.damp
-    if damp and F._undamped is not None:
-        F, damp = F._undamped, 0.0
+    F, X, b = answer.inverse.solving, answer.x, problem.weighted_b
+    rows, sizes, damp = F.problem.weighted, fit_sizes(problem, X), F.problem.damp
 
     def moved(Z: Array) -> Array:
         return column_norms(A.forward(Z) - rows.dot(Z))
@@ -140,15 +138,15 @@ def allow_for_entries(problem: Problem, answer: Answer, rtol: float) -> bool:
     return not answer.failure
 
 
-def _best_residual(problem: Problem, answer: Answer, own: Array, enough: Array) -> Array | None:
+def _best_residual(F: Factorization, answer: Answer, own: Array, enough: Array) -> Array | None:
     """Return the weighted residual of the exact solution, where it is known apart from x."""
     if answer.residual is not None:
         return answer.residual
-    if problem.damp:
+    if F.problem.damp:
         return None
     if (column_norms(own) <= enough).all():
         return np.zeros_like(own)
-    return own - answer.inverse.reachable(own)
+    return own - F.reachable(own)
 
 
 def compensated_residual(rows: Rows, b: Array, X: Array, R: Array) -> Array:

@@ -23,7 +23,7 @@ ROUTES = {
     "operator": [{}, {}, {"memory": 1}, *ITERATIONS, {"M": "nystrom"}],
 }
 FORMS = ["dense", "sparse", "sparse", "sparse", "sparse", "large", "large", "operator"]
-HONEST = "right", "flagged", "beyond rounding", "referred to qr"
+HONEST = "right", "flagged", "beyond rounding", "referred to qr", "rank within rounding"
 
 
 def solved(seed):
@@ -68,7 +68,9 @@ def verdict(problem, result):
     if not result.converged:
         return "flagged" if problem.rounding < (1e-6 if is_single else 1e-10) else "beyond rounding"
     if not fit <= (1e-5 if is_single else 1e-8):
-        return "wrong fit"
+        # No product with A can tell such a singular value from zero. A factorization can.
+        is_blind = problem.is_nearly_lower and result.plan.method in ("lsqr", "lsmr", "cgls")
+        return "rank within rounding" if is_blind else "wrong fit"
     if problem.is_clear and problem.promises_least_norm and not null <= 1e-4:
         return "not the least norm"
     ranks = range(problem.rank, len(result.x) + 1) if problem.damp else [problem.rank]
@@ -88,26 +90,14 @@ def test_no_route_is_quietly_wrong(part, pytestconfig):
     assert counts["right"] > 0.8 * count, counts
 
 
-@pytest.mark.parametrize(
-    "seed",
-    [
-        3437,
-        3983,
-        5375,
-        6246,
-        6448,
-        8568,
-        9622,
-        11220,
-        24126,
-        26202,
-        28271,
-        40192,
-        42685,
-        62344,
-        83091,
-    ],
+RARE = (
+    *(3437, 3983, 5375, 6246, 6448, 8568, 8836, 9622, 11220, 24126, 26202, 28271, 40192, 41802),
+    *(42685, 61346, 61628, 62344, 82030, 82246, 82635, 82677, 83025, 83091, 83420, 100039, 102835),
+    *(106733, 108691, 110258, 110438, 111134, 123332, 126229),
 )
+
+
+@pytest.mark.parametrize("seed", RARE)
 def test_rare_paths(seed):
     """Each of these is the one problem in thousands that needs some safeguard."""
     problem, _, result = solved(seed)

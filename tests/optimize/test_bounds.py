@@ -204,7 +204,15 @@ def test_the_least_norm_does_not_depend_on_the_units(rng):
             assert error(lsops.lstsq(A, A @ x, bounds=POSITIVE, damp=damp).x, x) < 1e-7
 
 
-def test_a_least_norm_that_is_not_confirmed_is_not_claimed():
+@pytest.mark.parametrize("wrap", [np.asarray, matrix_free, lambda A: lsops.RowBlocks([A])])
+@pytest.mark.parametrize("method", ["auto", "lsqr"])
+def test_the_least_norm_does_not_depend_on_the_route(wrap, method):
+    fit = lsops.lstsq(wrap(np.array([[1.0, 2, -1]])), [5], bounds=POSITIVE, method=method)
+    assert error(fit.x, np.array([1, 2, 0])) < 1e-8
+
+
+def test_a_least_norm_that_is_not_confirmed_is_not_claimed(monkeypatch):
+    monkeypatch.setattr("lsops._optimize.bounds.active_set._FEW_ENTRIES", 0)
     fit = lsops.lstsq(lsops.RowBlocks([np.array([[1.0, 2, -1]])]), [5], bounds=POSITIVE)
     assert fit.converged
     assert "may not be that of least norm" in fit.steps[-2]

@@ -208,3 +208,4 @@ def test_no_answer_is_quietly_wrong(largest, count):
     assert not {seed: v for seed, v in verdicts.items() if v in ("false", "broken", "not least")}
     counts = Counter(verdicts.values())
     assert counts["flagged"] <= 0.03 * len(verdicts), counts
+    assert counts["not least, and says so"] <= 0.01 * len(verdicts), counts
