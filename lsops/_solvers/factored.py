@@ -37,20 +37,20 @@ def can_factor(problem: Problem) -> bool:
         return storage.has_matrix
     if storage.is_derived and storage.has_entries:
         return math.prod(problem.shape) <= Size.MOST_FORMED and can_afford_factor(problem, np.inf)
-    return _probed(problem) is not None or can_afford_factor(problem, np.inf)
+    return probed(problem) is not None or can_afford_factor(problem, np.inf)
 
 
 def with_entries(problem: Problem) -> Problem:
     """Return the problem with a matrix-free A written out."""
     if problem.A.storage.has_entries:
         return problem
-    if (matrix := _probed(problem)) is None:
+    if (matrix := probed(problem)) is None:
         check_adjoint(problem.A)
         matrix = materialized(problem.A)
     return replace(problem, A=matrix)
 
 
-def _probed(problem: Problem) -> Operator | None:
+def probed(problem: Problem) -> Operator | None:
     """Return the matrix of a matrix-free A, if coloured probing can recover it."""
     costs, colouring = Costs(problem), Colouring.of(problem.A)
     while costs.may_advance(colouring):

@@ -1,0 +1,128 @@
+"""``min ‖Ax − b‖² + Σ dampₖ²·R(Lₖx)``, for the 1-norm or the total variation as R.
+
+The first is the generalized lasso (Tibshirani and Taylor, 2011), and the second is the model of
+Rudin, Osher and Fatemi (1992). The residual grows with the damping, so the discrepancy principle
+is a search for a root, here by the secant method on the logarithms.
+"""
+
+import math
+
+import numpy as np
+import scipy.sparse as sp
+
+from .._compiled.jit import Array
+from .._operators.base import Operator
+from .._operators.composite import Product
+from .._operators.probing import frobenius, require_adjoint
+from .._operators.real_form import RealForm
+from .._operators.sparse import SparseMatrix
+from .._problem.problem import Problem
+from .admm import Admm, Point
+from .penalized import Outcome, Penalized
+
+_ROUGH = 1e-2  # the gap that will do far from the root
+_STRIDE = math.log(10)  # the longest step in the damping
+_FLAT = 1e-6  # of the squared residual's distance from the noise: a penalty that no longer matters
+
+
+def default_penalty(problem: Problem, penalty: str) -> Operator:
+    """Return the identity, or for "tv" the forward differences along each axis in turn."""
+    n, grid = problem.shape[1], problem.A._grid
+    if penalty == "l1":
+        return SparseMatrix(sp.eye_array(n, format="csr"))
+    if grid is None:
+        raise ValueError(f"penalty='tv' needs grid, the shape of x; for a signal, pass grid=({n},)")
+    places, blocks = np.arange(n), []
+    for axis, size in enumerate(grid):
+        stride = math.prod(grid[axis + 1 :])
+        inner = places[places // stride % size < size - 1]  # the far edge has rows of zeros
+        where = np.tile(inner, 2), np.concatenate([inner, inner + stride])
+        blocks.append(sp.csr_array((np.repeat([-1.0, 1.0], inner.size), where), (n, n)))
+    return SparseMatrix(sp.vstack(blocks, format="csr"))
+
+
+def solve_sparse(
+    model: Penalized, penalty: str, damps: Array | None, noise: float | None
+) -> Outcome:
+    """Solve for each row of `damps`, or else find the damping whose residual is `noise`."""
+    require_adjoint(model.problem.A)
+    admm = Admm(model, [_grouped(model, L, penalty) for L in model.penalties])
+    if damps is None:
+        assert noise is not None
+        return _by_discrepancy(model, admm, noise)
+    points, failures = {}, []
+    order = np.argsort(-np.log(damps).sum(axis=1), kind="stable").tolist()
+    for i in order:  # the sparsest first, as it is the best start for the next
+        points[i], failure = admm.solve(damps[i] ** 2 / 2, model.rtol)
+        failures += [f"at damp={_named(damps[i])}, {failure}"] * bool(failure)
+    chosen = len(damps) - 1
+    if noise is not None:
+        chosen = next((i for i in order if points[i].residual_norm <= noise), order[-1])
+        if (size := points[chosen].residual_norm) > noise:
+            failures.append(f"noise={noise:.3g} is too small: the least of damps leaves {size:.3g}")
+    path = [points[i] for i in range(len(damps))]
+    return _outcome(damps, path, chosen, admm.itn, failures[0] if failures else "")
+
+
+def _grouped(model: Penalized, L: Operator, penalty: str) -> tuple[Operator, int]:
+    """Return L in double precision, and the number of its blocks whose rows share a length."""
+    problem, (p, n) = model.problem, L.shape
+    if not p or (penalty == "tv" and p % n):
+        rows = f"a block of {n} rows for each axis" if penalty == "tv" else "at least one row"
+        raise ValueError(f"L must have {rows}, got shape {L.shape}")
+    L, depth = L.in_precision(np.dtype(float)).cached(), p // n if penalty == "tv" else 1
+    require_adjoint(L)
+    is_real = model.region is not None or problem.is_in_pairs or L._has_real_unknowns
+    if L.dtype.kind != "c" or not is_real:
+        return L, depth
+    if problem.dtype.kind == "c":
+        raise TypeError("L is linear only over the reals, so A and b must be real")
+    parts = sp.eye_array(2 * p, format="csr")[np.arange(2 * p).reshape(p, 2).T.ravel()]
+    return Product(SparseMatrix(parts), RealForm(L)).cached(), 2 * depth
+
+
+def _by_discrepancy(model: Penalized, admm: Admm, noise: float) -> Outcome:
+    problem, rtol, (term,) = model.problem, model.rtol, admm.penalties
+    # The multiplier of an entry of Lx must balance about the noise that Aᴴ carries to it.
+    size = noise or float(problem.A.norms(problem.b)[0]) or 1.0
+    ratio = (frobenius(problem.weighted) or 1.0) / (frobenius(term.L) or 1.0)
+    damp = math.sqrt(2 * size / math.sqrt(problem.shape[0] or 1) * ratio)
+    damps: list[float] = []
+    path: list[Point] = []
+    slope, tolerance, last = 1.0, max(_ROUGH, rtol), (0.0, 0.0)
+    while True:
+        point, failure = admm.solve(np.array([damp**2 / 2]), tolerance, proves=False)
+        size = point.residual_norm
+        if not failure and abs(size - noise) <= rtol * noise:
+            point, failure = admm.solve(np.array([damp**2 / 2]), rtol)
+            size = point.residual_norm
+        damps.append(damp)
+        path.append(point)
+        if failure or abs(size - noise) <= rtol * noise:
+            break
+        miss = math.log(max(size, 1e-300)) - math.log(max(noise, 1e-300))
+        if len(path) > 1 and (secant := (miss - last[0]) / last[1]) < slope / 4:
+            slope /= 4
+        elif len(path) > 1:
+            slope = min(secant, 4 * slope)
+        if damp**2 * point.penalty(0) <= _FLAT * (size**2 - noise**2) and term.z.any():
+            failure = f"noise={noise:.3g} is too small: the residual stays at {size:.3g}"
+            break
+        if size < noise and not term.z.any() and tolerance <= rtol:
+            failure = f"noise={noise:.3g} is too large: the residual is {size:.3g} with Lx = 0"
+            break
+        step = min(max(-miss / slope, -_STRIDE), _STRIDE)
+        damp, last = damp * math.exp(step), (miss, step)
+        tolerance = max(min(_ROUGH, abs(miss) / 10) * term.z.any(), rtol)
+    return _outcome(np.array(damps)[:, None], path, len(path) - 1, admm.itn, failure)
+
+
+def _outcome(damps: Array, path: list[Point], chosen: int, itn: int, failure: str) -> Outcome:
+    solutions = np.hstack([point.x for point in path])
+    residuals = np.array([point.residual_norm for point in path])
+    penalties = np.array([[point.penalty(k) for k in range(damps.shape[1])] for point in path])
+    return Outcome(damps, solutions, residuals, penalties, chosen, itn, failure)
+
+
+def _named(damps: Array) -> str:
+    return ", ".join(f"{damp:.3g}" for damp in damps)

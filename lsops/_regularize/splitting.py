@@ -1,0 +1,166 @@
+"""The terms ``g(Lx)`` that are not quadratic, each split off by ``z = Lx`` with a multiplier y.
+
+Every group of rows has a penalty parameter ρ of its own. It follows ``|Δy|/|Δz|``, the curvature
+that g shows along the path (Xu, Figueiredo and Goldstein, 2017). So ρ rises where z rests at a
+kink and falls where y rests at its limit, and ADMM comes to resemble an active-set method.
+"""
+
+import math
+
+import numpy as np
+import scipy.sparse as sp
+
+from .._compiled.jit import Array
+from .._compiled.vectors import norm, reciprocal
+from .._operators.base import Operator
+from .._operators.sparse import SparseMatrix
+from .._problem.problem import Problem
+from .._problem.region import Region
+from .._solvers.factored import probed
+from .._sparse.rows import Rows
+from ..precond._diagonal import rough_norms
+
+_RELAXATION = 1.7
+_MOST_CHANGE = 10.0  # in ρ at one time
+_LEAST_CHANGE = 1.5  # in a shared ρ, that is worth a new preconditioner
+_RANGE = 1e-10, 1e20  # of ρ, beside the value at which L weighs as much as A
+
+
+class Term:
+    """Its vectors have a column for each group, and `depth` rows. `norms` are those of A."""
+
+    def __init__(self, L: Operator, depth: int, norms: Array, dtype: np.dtype) -> None:
+        self.L, self.norms, self.shape = L, rough_norms(L), (depth, L.shape[0] // depth)
+        known = L if L.storage.is_at_hand else probed(Problem.bare(L))
+        self.rows: Rows | None = None if known is None else known.storage.matrix
+        self.y = self.z = self.Lx = self._old_y = self._old_z = np.zeros(self.shape, dtype)
+        self.rho = np.full(self.shape[1], ((norm(norms) or 1.0) / (norm(self.norms) or 1.0)) ** 2)
+        self.balanced = self.rho
+        if self.rows is not None:  # an empty column of A counts as a typical one
+            typical = norm(norms) / math.sqrt(norms.size)
+            scaled = self.rows.scaled(reciprocal(np.where(norms > 0, norms, typical))).to_scipy()
+            squares = (abs(scaled).power(2) @ np.ones(norms.size)).reshape(self.shape).sum(axis=0)
+            self.balanced = np.divide(1, squares, out=self.rho.copy(), where=squares > 0)
+
+    def times(self, x: Array) -> Array:
+        return self.L.forward(x).reshape(self.shape)
+
+    def advance(self) -> None:
+        """Update z and y, for a new Lx."""
+        self.z, self.y = self._split(
+            self.z + _RELAXATION * (self.Lx - self.z) + self.y / self.rho,
+        )
+
+    def adapt(self, is_shared: bool, negligible: float) -> bool:
+        """Move ρ by what z and y have done since the last call, and say whether it changed.
+
+        It does not rise for a group whose part in the duality gap is `negligible`.
+        """
+        dy, dz = lengths(self.y - self._old_y), self.rho * lengths(self.z - self._old_z)
+        self._old_y, self._old_z = self.y, self.z
+        parts, balanced = self._slope() * lengths(self.Lx - self.z), self.balanced
+        if is_shared:
+            dy, dz, parts, balanced = np.array([[norm(dy), norm(dz), parts.mean(), balanced.min()]]).T
+        with np.errstate(divide="ignore", invalid="ignore", over="ignore"):
+            change = np.where(dy == dz, 1.0, np.sqrt(dy / dz))
+            most = np.fmin(np.fmax(parts / negligible, 1), _MOST_CHANGE)
+        change = change.clip(1 / _MOST_CHANGE, most)
+        if is_shared and 1 / _LEAST_CHANGE < change[0] < _LEAST_CHANGE:
+            return False
+        old, self.rho = self.rho, (change * self.rho).clip(*(end * balanced for end in _RANGE))
+        return bool((old != self.rho).any())
+
+    def _split(self, v: Array) -> tuple[Array, Array]:
+        """Return the proximal point z of v, and ``ρ(v − z)``. It may overwrite v."""
+        raise NotImplementedError
+
+    def _slope(self) -> Array | float:
+        """Return the cost of a unit of ``Lx − z``."""
+        raise NotImplementedError
+
+    def snap(self, x: Array) -> None:
+        """Put the entries of x exactly on the kinks at which z rests."""
+        raise NotImplementedError
+
+    def value(self, Lx: Array) -> float:
+        raise NotImplementedError
+
+    def room(self, y: Array) -> float:
+        """Return the largest multiple of y, up to 1, at which the conjugate g* is finite."""
+        raise NotImplementedError
+
+    def conjugate_gap(self, Lx: Array, y: Array) -> float:
+        """Return ``g*(y) − y·Lx``."""
+        raise NotImplementedError
+
+
+class Norm(Term):
+    """``weight·Σ|zᵢ|``, over the lengths of the groups."""
+
+    weight = 0.0
+
+    def _split(self, v: Array) -> tuple[Array, Array]:
+        radius = self.weight / self.rho
+        inside = v * (radius / np.maximum(lengths(v), radius))
+        v -= inside
+        inside *= self.rho
+        return v, inside
+
+    def _slope(self) -> float:
+        return self.weight
+
+    def snap(self, x: Array) -> None:
+        if (rows := self.rows) is not None:
+            is_zero = (rows.lengths() == 1) & np.tile(~self.z.any(axis=0), self.shape[0])
+            places = rows.indptr[:-1][is_zero]
+            x[rows.indices[places[rows.data[places] != 0]]] = 0
+
+    def value(self, Lx: Array) -> float:
+        return self.weight * float(lengths(Lx).sum())
+
+    def room(self, y: Array) -> float:
+        return self.weight / float(lengths(y).max(initial=self.weight))
+
+    def conjugate_gap(self, Lx: Array, y: Array) -> float:
+        return -float(np.vdot(y, Lx).real)
+
+
+class Box(Term):
+    """Zero for z within the bounds, and infinite beyond them."""
+
+    def __init__(self, region: Region, norms: Array) -> None:
+        (self._bounded,) = np.nonzero(np.isfinite(region.lower) | np.isfinite(region.upper))
+        L = SparseMatrix(sp.eye_array(norms.size, format="csr")[self._bounded])
+        super().__init__(L.cached(), 1, norms, np.dtype(float))
+        self._lower, self._upper = region.lower[self._bounded], region.upper[self._bounded]
+        self.z = self.z.clip(self._lower, self._upper)
+
+    def _split(self, v: Array) -> tuple[Array, Array]:
+        z = v.clip(self._lower, self._upper)
+        return z, self.rho * (v - z)
+
+    def _slope(self) -> float:
+        return float(abs(self.y).max())
+
+    def snap(self, x: Array) -> None:
+        inside = x[self._bounded, 0].clip(self._lower, self._upper)
+        x[self._bounded, 0] = np.where(self.y[0] != 0, self.z[0], inside)
+
+    def value(self, Lx: Array) -> float:
+        return 0.0
+
+    def room(self, y: Array) -> float:
+        return 1.0
+
+    def conjugate_gap(self, Lx: Array, y: Array) -> float:
+        bounds = np.where(y > 0, self._upper, np.where(y < 0, self._lower, 0))
+        return float(np.vdot(y, bounds - Lx))
+
+    def is_active(self, y: Array) -> Array:
+        """Say where z rests on a bound, and y has the sign that this allows."""
+        return (((y > 0) & (self.z == self._upper)) | ((y < 0) & (self.z == self._lower)))[0]
+
+
+def lengths(V: Array) -> Array:
+    """Return the 2-norm of each group."""
+    return abs(V[0]) if len(V) == 1 else np.sqrt(np.einsum("ij,ij->j", V.conj(), V).real)
