@@ -25,10 +25,12 @@ from .penalized import Penalized
 from .splitting import Box, Norm, Term, lengths
 
 _ROUND, _GROWTH = 10, 0.1  # iterations between changes of ρ: at least, and as a share of all
-_FALL, _INNER = 0.3, 30  # in the error of a step, and the most iterations for that
 _NEGLIGIBLE = 0.1  # of a group's even share of the gap allowed
+_NEAR = 0.05  # a change in the weights for which the old ρ gets a trial
 _FEASIBLE = 1e-9  # the most that may be left of Aᴴr − ΣLᴴy, beside its terms
 _PROJECTIONS, _LONGEST = 6, 500  # the most solves for that, and iterations in each
+STALL = 0.9
+RET = 1.6
 _ROUNDING = 10  # times ε, in a product
 
 
@@ -62,7 +64,7 @@ class Admm:
         self.penalties = [Norm(L, depth, self._norms, dtype) for L, depth in groups]
         self._box = None if model.region is None else Box(model.region, self._norms)
         self._terms: list[Term] = [*self.penalties, *filter(None, [self._box])]
-        self._step = Step(model, self._A, self._norms, self._terms)
+        self._step = Step(model, self._norms, self._terms)
         self._adapt(0.0)
         self._reweight()
 
@@ -71,36 +73,41 @@ class Admm:
 
         Unless it `proves`, an estimate of the gap will do.
         """
+        is_near = np.allclose([term.weight for term in self.penalties], weights, _NEAR, 0)
         for term, weight in zip(self.penalties, weights, strict=True):
             term.y, term.weight = term.y * (weight / (term.weight or weight)), float(weight)
-        best, least, first = None, 0.0, self.itn
-        optimism, retrial, stalls = 1.0, 0.0, 0
+        best, least, first, retrial, stalls = None, 0.0, self.itn, 0.0, 0
+        before = math.inf
         while True:
-            done = self.itn - first
-            dual = self._iterate(max(_ROUND, int(_GROWTH * done)))
-            point = self._point()
+            dual = self._iterate(max(_ROUND, int(_GROWTH * (self.itn - first))))
+            point, done = self._point(), self.itn - first
             best = point if best is None or point.objective <= best.objective else best
             of_fit, of_penalties = self._rounding(best)
             if best.residual_norm**2 <= of_fit and best.objective <= of_fit + of_penalties:
                 return best, ""  # zero is the least, and has no relative error
-            estimate = self._gap(best, dual, is_feasible=False)
-            allowed = rtol / (1 + rtol) * best.objective
-            if not proves and estimate <= allowed + of_penalties:
+            allowed, is_last = rtol / (1 + rtol) * best.objective, self.itn >= self._model.limit
+            # The objective has settled, and the multipliers match it, if not yet the equation.
+            hopeful = self._gap(best, _Dual(dual.r, [term.y for term in self._terms]))
+            is_settled = max(hopeful, abs(before - point.objective)) <= allowed + of_penalties
+            if is_settled and not proves:
                 return best, ""
-            is_last = self.itn >= self._model.limit
-            is_due = is_last or done >= retrial or optimism * estimate <= allowed
-            if is_due and estimate <= allowed + of_penalties:
-                gap = self._gap(best, feasible) if (feasible := self._feasible(dual)) else math.inf
-                least = max(least, best.objective - gap)
-                optimism, retrial = gap / max(estimate, EPS * allowed), 1.5 * done
-                stalls += gap <= of_penalties + EPS * best.objective
+            aim, before = allowed + of_penalties, point.objective
+            is_due = is_settled if retrial else is_settled or self._estimate(best, dual) <= aim
+            if is_last or (is_due and done >= retrial):
+                dual, gap = self._mended(best, dual, aim, max(2 * _ROUND, done // 2))
+                if gap <= aim or is_last:
+                    feasible = self._feasible(dual)
+                    gap = math.inf if feasible is None else self._gap(best, feasible)
+                    least = max(least, best.objective - gap)
+                    stalls += gap <= of_penalties + EPS * best.objective
+                retrial = done * min(max((gap / aim) ** (1 / 3), 1.2), RET)
             if best.objective - least <= allowed:
                 return best, ""
             if is_last or stalls > _PROJECTIONS:
                 cause = f"iter_lim={self.itn} was reached" if is_last else "rounding stopped it"
-                error = max(estimate, best.objective - least if least else 0.0) / best.objective
-                return best, f"{cause}, with a relative duality gap of about {error:.0e}"
-            if self._adapt(allowed):
+                error = 1 - least / best.objective
+                return best, f"{cause}, with a relative duality gap of {error:.0e}"
+            if (done > 3 * _ROUND or not is_near) and self._adapt(allowed):
                 self._reweight()
 
     def _iterate(self, count: int) -> _Dual:
@@ -111,13 +118,15 @@ class Admm:
         self._r = self._b - A.forward(self._x)
         for term in terms:
             term.Lx = term.times(self._x)
-        for left in reversed(range(min(count, self._model.limit - self.itn))):
-            dx = self._step.solve(self._stacked(self._implied()), _FALL, _INNER)
+        for i in range(count := min(count, self._model.limit - self.itn)):
+            rhs = self._stacked(self._implied())
+            dx, image = self._step.approximate(rhs, checks=i % _ROUND == 1 or not self.itn)
+            top, blocks = self._parted(image)
             self._x += dx
-            self._r -= A.forward(dx)
-            for term in terms:
-                term.Lx += term.times(dx)
-            dual = dual if left else self._implied()
+            self._r -= top
+            for term, block, gain in zip(terms, blocks, self._step.gains, strict=True):
+                term.Lx -= gain * block
+            dual = self._implied() if i == count - 1 else dual
             for term in terms:
                 term.advance()
             self.itn += 1
@@ -132,6 +141,11 @@ class Admm:
         """Return the residual of the step's problem that stands for these multipliers."""
         pairs = zip(dual.ys, self._step.gains, strict=True)
         return np.concatenate([dual.r, *((y * gain).reshape(-1, 1) for y, gain in pairs)])
+
+    def _parted(self, image: Array) -> tuple[Array, list[Array]]:
+        ends = np.cumsum([len(self._b), *(term.y.size for term in self._terms[:-1])])
+        top, *blocks = np.split(image, ends)
+        return top, [part.reshape(t.shape) for part, t in zip(blocks, self._terms, strict=True)]
 
     def _adapt(self, allowed: float) -> bool:
         step, negligible = self._step, _NEGLIGIBLE * allowed
@@ -154,11 +168,43 @@ class Admm:
         """Return what the rounding of x may add to the squared residual, and to the penalties."""
         sizes, eps = abs(point.x[:, 0]), _ROUNDING * EPS
         of_penalties = eps * sum(term.weight * (term.norms @ sizes) for term in self.penalties)
-        return (eps * self._A.norms(self._b)[0]) ** 2, of_penalties
+        return (eps * norm(self._norms * sizes)) ** 2, of_penalties
 
-    def _gap(self, point: Point, dual: _Dual, is_feasible: bool = True) -> float:
-        """Bound the error in the objective, or only estimate it."""
-        ys = dual.ys if is_feasible or self._box is None else [*dual.ys[:-1], self._box.y]
+    def _estimate(self, point: Point, dual: _Dual) -> float:
+        """Return the gap as if the equation held, and the bounds' multipliers had true signs."""
+        if self._box is not None:
+            dual = _Dual(dual.r, [*dual.ys[:-1], self._box.nearest(dual.ys[-1])])
+        return self._gap(point, dual)
+
+    def _mended(self, point: Point, dual: _Dual, aim: float, limit: int) -> tuple[_Dual, float]:
+        """Seek multipliers that meet both the equation and their limits, by Douglas–Rachford.
+
+        A few that overshoot would shrink all the rest, long after x has converged.
+        """
+        best, gap, states = dual, self._estimate(point, dual), dual.ys
+        for i in range(limit):
+            if gap <= aim:
+                break
+            inside = [term.nearest(y) for term, y in zip(self._terms, states, strict=True)]
+            offsets = [near - y for near, y in zip(inside, states, strict=True)]
+            dual = _Dual(dual.r, [y + offset for y, offset in zip(inside, offsets, strict=True)])
+            dual = self._moved(dual, self._step.approximate(self._stacked(dual), i % _ROUND == 0)[1])
+            states = [y - offset for y, offset in zip(dual.ys, offsets, strict=True)]
+            if i % 5 == 4:
+                last, latest = gap, self._estimate(point, dual)
+                best, gap = (dual, latest) if latest < gap else (best, gap)
+                if STALL * last < latest < last / STALL:
+                    break
+        return best, gap
+
+    def _moved(self, dual: _Dual, image: Array) -> _Dual:
+        top, blocks = self._parted(image)
+        parts = zip(dual.ys, blocks, self._step.roots, strict=True)
+        return _Dual(dual.r - top, [y + root * block for y, block, root in parts])
+
+    def _gap(self, point: Point, dual: _Dual) -> float:
+        """Bound the error in the objective, if the multipliers meet the equation."""
+        ys = dual.ys
         scale = min(term.room(y) for term, y in zip(self._terms, ys, strict=True))
         parts = zip(self._terms, point.images, ys, strict=True)
         gap = sum(term.value(Lx) + term.conjugate_gap(Lx, scale * y) for term, Lx, y in parts)
@@ -178,10 +224,7 @@ class Admm:
             if (excess := self._infeasibility(dual)) <= 1:
                 found = dual
                 break
-            dx = step.solve(self._stacked(dual), 0.1 / excess, _LONGEST)
-            parts = zip(terms, dual.ys, weights, strict=True)
-            ys = [y + rho * term.times(dx) for term, y, rho in parts]
-            dual = _Dual(dual.r - self._A.forward(dx), ys)
+            dual = self._moved(dual, step.solve(self._stacked(dual), 0.1 / excess, _LONGEST)[1])
         if weights[-1] is not terms[-1].rho:
             self._reweight()
         return found

@@ -20,8 +20,10 @@ from .._krylov.scaling import ScaledProblem
 from .._krylov.stopping import Limits
 from .._operators.base import Operator
 from .._operators.composite import Stacked
+from .._operators.convert import materialized
 from .._operators.probing import frobenius
 from .._operators.sparse import SparseMatrix
+from .._plan.constants import Size
 from .._plan.planner import can_afford_normal
 from .._problem.problem import Problem
 from .._solvers.base import Answer
@@ -34,7 +36,8 @@ from .penalized import Penalized
 from .splitting import Term
 
 _FIRST_PRICE, _SHARE = 30, 0.25  # iterations that a factor may cost, and its share of those done
-_PATIENCE = 1500  # iterations with `circulant`, after which a ρ for each group is worth more
+_PATIENCE = 4000  # iterations with `circulant`, after which a ρ for each group is worth more
+_FALL, _INNER = 0.3, 30  # in the error of a step, and the most iterations for that
 _STIFF = 1e10  # ρ beside its balanced value, from which the normal equations lose A
 
 
@@ -53,10 +56,13 @@ class _Inexact(SequenceSolver):
 class Step:
     """Solves with K for the weights of the last `reweight`. `norms` are those of A."""
 
-    def __init__(self, model: Penalized, A: Operator, norms: Array, terms: list[Term]) -> None:
-        self._model, self._A, self._norms, self._terms = model, A, norms, terms
-        self._is_real = not any(np.iscomplexobj(term.y) for term in terms)
-        self._iterations, self._priced = 0, 0.0
+    def __init__(self, model: Penalized, norms: Array, terms: list[Term]) -> None:
+        self._model, self._terms, A = model, terms, model.problem.weighted
+        self._blocks = [A, *(term.L for term in terms)]
+        #: The same as matrices, where they are known.
+        self._matrices = [A if A.storage.has_matrix else None, *(term.matrix for term in terms)]
+        self._diagonal = SparseMatrix.of(Rows.identity(norms.size, float).weighted(norms))
+        self._iterations, self._last, self._priced = 0, 0, 0.0
         self._route = "circulant" if model.plan is None else "given"
 
     @property
@@ -65,67 +71,81 @@ class Step:
 
     def reconsider(self) -> bool:
         """Take a factor if it now pays, pricing it as the work doubles. Say if the route is new."""
-        steps, terms, route = _FIRST_PRICE + _SHARE * self._iterations, self._terms, self._route
-        rows = [term.rows for term in terms if term.rows is not None]
-        if route in ("factor", "given") or len(rows) < len(terms) or steps < 2 * self._priced:
+        steps, route = _FIRST_PRICE + _SHARE * self._iterations, self._route
+        if route in ("factor", "given") or steps < 2 * self._priced:
             return False
-        self._priced, settings, weights = steps, self._model.settings, [t.rho for t in terms]
+        self._priced, settings = steps, self._model.settings
+        for i, block in enumerate(self._blocks):
+            is_small = min(block.shape) <= steps and math.prod(block.shape) <= Size.MOST_FORMED
+            if self._matrices[i] is None and is_small and not block.storage.is_streamed:
+                self._matrices[i] = materialized(block).cached()
+        A, *known = self._matrices
+        if len(Ls := [L for L in known if L is not None]) < len(known):
+            return False
 
-        def is_cheap(K: Operator) -> bool:
-            return can_afford_normal(Problem.bare(K), steps, settings.memory, settings.analyses)
+        def is_cheap(top: Operator) -> bool:
+            problem = Problem.bare(Stacked([top, *Ls]))
+            return can_afford_normal(problem, steps, settings.memory, settings.analyses)
 
-        if is_cheap(self._stacked(weights)):
+        is_patient = len(self._blocks[0]._grid or ()) > 1 and self._iterations < _PATIENCE
+        if A is not None and is_cheap(A):
             self._route = "factor"
-        elif route != "circulant":
-            return False
-        elif all(part.lengths().max(initial=0) <= 1 for part in rows):
+        elif all(L.storage.matrix.lengths().max() <= 1 for L in Ls):
             self._route = "diagonal"
-        elif len(self._A._grid or ()) < 2 or self._iterations > _PATIENCE:
-            self._route = "surrogate" if is_cheap(self._surrogate(weights)) else route
+        elif route == "circulant" and not is_patient and is_cheap(self._diagonal):
+            self._route = "surrogate"
         return self._route != route
 
     def reweight(self, weights: list[Array]) -> None:
         vars(self).pop("_solver", None)  # so that there are never two factors
-        K, route = self._stacked(weights), self._route
-        self.K, self.gains = K, [-reciprocal(np.sqrt(own)) for own in weights]
+        self.roots = [np.sqrt(own) for own in weights]
+        self.gains = [-reciprocal(root) for root in self.roots]  #: from multipliers to residuals
+        self._K = K = self._stacked(self._blocks)
         pairs = zip(weights, self._terms, strict=True)
         is_stiff = any((own > _STIFF * term.balanced).any() for own, term in pairs)
+        is_real = not np.iscomplexobj(self._terms[0].y)
         problem, settings = Problem.bare(K), self._model.settings
-        if route == "factor" and self._is_real and not is_stiff:
+        if self._route == "factor" and K.storage.has_matrix and is_real and not is_stiff:
             self._solver = _Inexact(problem, settings, CHOLESKY)
             if self._solver.inverse() is not None:
                 return
         self._solver = _Inexact(problem, settings, LSQR)
-        self._solver.M = self._preconditioner(weights, "qr" if is_stiff else "cholesky")
+        self._solver.M = self._preconditioner("qr" if is_stiff else "cholesky")
 
-    def solve(self, rhs: Array, rtol: float, limit: int) -> Array:
-        """Cut the error in the fit to `rtol` of that at zero, in at most `limit` iterations."""
+    def solve(self, rhs: Array, rtol: float, limit: int) -> tuple[Array, Array]:
+        """Return x and Kx, with `rtol` of the error at zero, or after `limit` iterations."""
         self._solver.limit = limit
         answer = self._solver.solve(rhs, rtol)
-        self._iterations += answer.itn
-        return answer.x
+        self._iterations, self._last = self._iterations + answer.itn, answer.itn
+        return answer.x, self._K.forward(answer.x)
 
-    def _preconditioner(self, weights: list[Array], factor: str) -> Any:
-        K, route, plan = self.K, self._route, self._model.plan
+    def approximate(self, rhs: Array, checks: bool) -> tuple[Array, Array]:
+        """Solve loosely. Unless it `checks`, an M that needed one iteration last time is trusted.
+
+        Without the test of that iterate, it takes less than half the work.
+        """
+        if checks or self._last > 1 or (M := self._solver.M) is None:
+            return self.solve(rhs, _FALL, _INNER)
+        self._iterations += 1
+        x, slope = M.apply_normal(self._K.backward(rhs))
+        image = self._K.forward(x)
+        stride = slope[0] / (self._K.norms(image)[0] ** 2 or 1.0)
+        return stride * x, stride * image
+
+    def _preconditioner(self, factor: str) -> Any:
+        K, route, plan = self._K, self._route, self._model.plan
         if plan is not None:
             return read_preconditioner(plan.M, K, K, 0.0)
-        if route in ("factor", "surrogate"):
-            near = K if route == "factor" else self._surrogate(weights)
+        if route == "circulant":
+            return P if (P := circulant(K)).gain > 1 or not K.storage.has_norms else diagonal(K)
+        A, *Ls = self._matrices
+        near = self._stacked([A if route == "factor" else self._diagonal, *Ls])
+        if route != "diagonal":
             with suppress(FactorTooLargeError):
                 return read_preconditioner(factor, near, near, 0.0)
-        if route == "circulant" and ((P := circulant(K)).gain > 1 or not K.storage.has_norms):
-            return P
-        return diagonal(self._surrogate(weights) if route == "diagonal" else K)
+        return diagonal(near)
 
-    def _stacked(self, weights: list[Array]) -> Operator:
-        return self._above(self._A, [term.L for term in self._terms], weights)
-
-    def _surrogate(self, weights: list[Array]) -> Operator:
-        top = Rows.identity(self._norms.size, float).weighted(self._norms)
-        blocks = [SparseMatrix.of(term.rows) for term in self._terms if term.rows is not None]
-        return self._above(SparseMatrix.of(top), blocks, weights)
-
-    def _above(self, top: Operator, blocks: list[Any], weights: list[Array]) -> Operator:
-        parts = zip(blocks, weights, self._terms, strict=True)
-        below = [L.weighted(np.tile(np.sqrt(own), term.shape[0])) for L, own, term in parts]
-        return Stacked([top, *below]).cached()
+    def _stacked(self, blocks: list[Any]) -> Operator:
+        parts = zip(blocks[1:], self.roots, self._terms, strict=True)
+        below = [L.weighted(np.tile(root, term.shape[0])) for L, root, term in parts]
+        return Stacked([blocks[0], *below]).cached()

@@ -20,8 +20,11 @@ from .._problem.problem import Problem
 from .admm import Admm, Point
 from .penalized import Outcome, Penalized
 
-_ROUGH = 1e-2  # the gap that will do far from the root
+_ROUGH = 1e-3  # the gap that will do far from the root
 _STRIDE = math.log(10)  # the longest step in the damping
+_SHORT = 0.01  # a step over which the errors of the solves would spoil the secant
+_REACH = 1e8  # the most that the damping may differ from the first guess
+_TINY = 1e-300
 _FLAT = 1e-6  # of the squared residual's distance from the noise: a penalty that no longer matters
 
 
@@ -84,37 +87,43 @@ def _grouped(model: Penalized, L: Operator, penalty: str) -> tuple[Operator, int
 def _by_discrepancy(model: Penalized, admm: Admm, noise: float) -> Outcome:
     problem, rtol, (term,) = model.problem, model.rtol, admm.penalties
     # The multiplier of an entry of Lx must balance about the noise that Aᴴ carries to it.
-    size = noise or float(problem.A.norms(problem.b)[0]) or 1.0
-    ratio = (frobenius(problem.weighted) or 1.0) / (frobenius(term.L) or 1.0)
-    damp = math.sqrt(2 * size / math.sqrt(problem.shape[0] or 1) * ratio)
-    damps: list[float] = []
-    path: list[Point] = []
-    slope, tolerance, last = 1.0, max(_ROUGH, rtol), (0.0, 0.0)
+    whole = float(problem.A.norms(problem.b)[0]) or 1.0
+    deviation = min(noise or whole, whole) / math.sqrt(problem.shape[0] or 1)
+    first = math.sqrt(2 * deviation * (frobenius(problem.weighted) or 1) / (frobenius(term.L) or 1))
+    damp, slope, tolerance, step, last = first, 1.0, max(_ROUGH, rtol), 0.0, 0.0
+
+    def verdict(point: Point) -> str | None:
+        """Return None to go on, or else why the noise is out of reach, if it is."""
+        size, penalty, is_null = point.residual_norm, damp**2 * point.penalty(0), not term.z.any()
+        if abs(size - noise) <= rtol * noise:
+            return ""
+        if size > noise:
+            is_flat = penalty <= _FLAT * (size**2 - noise**2) and not is_null
+            is_over, kind = is_flat or damp < first / _REACH, "small"
+        else:
+            is_flat = is_null or noise**2 <= _FLAT * penalty
+            is_over, kind = is_flat or damp > first * _REACH, "large"
+        message = f"noise={noise:.3g} is too {kind}, as the residual levels off at {size:.3g}"
+        return message if is_over else None
+
+    damps, path = [], []
     while True:
-        point, failure = admm.solve(np.array([damp**2 / 2]), tolerance, proves=False)
-        size = point.residual_norm
-        if not failure and abs(size - noise) <= rtol * noise:
-            point, failure = admm.solve(np.array([damp**2 / 2]), rtol)
-            size = point.residual_norm
-        damps.append(damp)
+        weights = np.array([damp**2 / 2])
+        point, failure = admm.solve(weights, tolerance, proves=False)
+        # A penalty that no longer counts is slow to prove, and its answer is flagged anyway.
+        if not failure and point.residual_norm <= (1 + rtol) * noise and verdict(point) is not None:
+            point, failure = admm.solve(weights, rtol)
+        damps.append([damp])
         path.append(point)
-        if failure or abs(size - noise) <= rtol * noise:
-            break
-        miss = math.log(max(size, 1e-300)) - math.log(max(noise, 1e-300))
-        if len(path) > 1 and (secant := (miss - last[0]) / last[1]) < slope / 4:
-            slope /= 4
-        elif len(path) > 1:
-            slope = min(secant, 4 * slope)
-        if damp**2 * point.penalty(0) <= _FLAT * (size**2 - noise**2) and term.z.any():
-            failure = f"noise={noise:.3g} is too small: the residual stays at {size:.3g}"
-            break
-        if size < noise and not term.z.any() and tolerance <= rtol:
-            failure = f"noise={noise:.3g} is too large: the residual is {size:.3g} with Lx = 0"
-            break
-        step = min(max(-miss / slope, -_STRIDE), _STRIDE)
-        damp, last = damp * math.exp(step), (miss, step)
-        tolerance = max(min(_ROUGH, abs(miss) / 10) * term.z.any(), rtol)
-    return _outcome(np.array(damps)[:, None], path, len(path) - 1, admm.itn, failure)
+        if failure:
+            failure += f", and a residual of {point.residual_norm:.3g} for noise={noise:.3g}"
+        if (end := failure or verdict(point)) is not None:
+            return _outcome(np.array(damps), path, len(path) - 1, admm.itn, end)
+        miss = math.log(max(point.residual_norm, _TINY)) - math.log(max(noise, _TINY))
+        if abs(step) > _SHORT:
+            slope = min(max((miss - last) / step, slope / 4), 4 * slope)
+        step, last = min(max(-miss / slope, -_STRIDE), _STRIDE), miss
+        damp, tolerance = damp * math.exp(step), max(min(_ROUGH, abs(miss) / 100), rtol)
 
 
 def _outcome(damps: Array, path: list[Point], chosen: int, itn: int, failure: str) -> Outcome:

@@ -17,12 +17,13 @@ from .._operators.sparse import SparseMatrix
 from .._problem.problem import Problem
 from .._problem.region import Region
 from .._solvers.factored import probed
-from .._sparse.rows import Rows
 from ..precond._diagonal import rough_norms
 
-_RELAXATION = 1.7
+_RELAXATION = 1.8
 _MOST_CHANGE = 10.0  # in ρ at one time
 _LEAST_CHANGE = 1.5  # in a shared ρ, that is worth a new preconditioner
+_BIAS = 0.5  # towards a small shared ρ, as the multipliers are slower to settle than x
+_LEAST = 1e-2  # of the ρ at which y can just carry z to its kink
 _RANGE = 1e-10, 1e20  # of ρ, beside the value at which L weighs as much as A
 
 
@@ -31,14 +32,14 @@ class Term:
 
     def __init__(self, L: Operator, depth: int, norms: Array, dtype: np.dtype) -> None:
         self.L, self.norms, self.shape = L, rough_norms(L), (depth, L.shape[0] // depth)
-        known = L if L.storage.is_at_hand else probed(Problem.bare(L))
-        self.rows: Rows | None = None if known is None else known.storage.matrix
+        self.matrix = _as_matrix(L)  #: if its entries can be had cheaply
         self.y = self.z = self.Lx = self._old_y = self._old_z = np.zeros(self.shape, dtype)
         self.rho = np.full(self.shape[1], ((norm(norms) or 1.0) / (norm(self.norms) or 1.0)) ** 2)
         self.balanced = self.rho
-        if self.rows is not None:  # an empty column of A counts as a typical one
+        if self.matrix is not None:  # an empty column of A counts as a typical one
             typical = norm(norms) / math.sqrt(norms.size)
-            scaled = self.rows.scaled(reciprocal(np.where(norms > 0, norms, typical))).to_scipy()
+            scale = reciprocal(np.where(norms > 0, norms, typical))
+            scaled = self.matrix.storage.matrix.scaled(scale).to_scipy()
             squares = (abs(scaled).power(2) @ np.ones(norms.size)).reshape(self.shape).sum(axis=0)
             self.balanced = np.divide(1, squares, out=self.rho.copy(), where=squares > 0)
 
@@ -60,14 +61,18 @@ class Term:
         self._old_y, self._old_z = self.y, self.z
         parts, balanced = self._slope() * lengths(self.Lx - self.z), self.balanced
         if is_shared:
-            dy, dz, parts, balanced = np.array([[norm(dy), norm(dz), parts.mean(), balanced.min()]]).T
+            dy, dz, parts, balanced = np.array([[_BIAS * norm(dy), norm(dz), parts.mean(), balanced.min()]]).T
         with np.errstate(divide="ignore", invalid="ignore", over="ignore"):
             change = np.where(dy == dz, 1.0, np.sqrt(dy / dz))
             most = np.fmin(np.fmax(parts / negligible, 1), _MOST_CHANGE)
         change = change.clip(1 / _MOST_CHANGE, most)
         if is_shared and 1 / _LEAST_CHANGE < change[0] < _LEAST_CHANGE:
             return False
-        old, self.rho = self.rho, (change * self.rho).clip(*(end * balanced for end in _RANGE))
+        rho = change * self.rho
+        if not is_shared:  # or z would leap past its kink, and ρ be long in coming back
+            least = _LEAST * self._slope() * reciprocal(distances := self._distances())
+            rho = np.maximum(rho, np.minimum(least * (distances > 0), self.rho))
+        old, self.rho = self.rho, rho.clip(*(end * balanced for end in _RANGE))
         return bool((old != self.rho).any())
 
     def _split(self, v: Array) -> tuple[Array, Array]:
@@ -78,11 +83,19 @@ class Term:
         """Return the cost of a unit of ``Lx − z``."""
         raise NotImplementedError
 
+    def _distances(self) -> Array:
+        """Return that of each z from its nearest kink."""
+        raise NotImplementedError
+
     def snap(self, x: Array) -> None:
         """Put the entries of x exactly on the kinks at which z rests."""
         raise NotImplementedError
 
     def value(self, Lx: Array) -> float:
+        raise NotImplementedError
+
+    def nearest(self, y: Array) -> Array:
+        """Return the nearest multiplier that is within its limits."""
         raise NotImplementedError
 
     def room(self, y: Array) -> float:
@@ -109,14 +122,21 @@ class Norm(Term):
     def _slope(self) -> float:
         return self.weight
 
+    def _distances(self) -> Array:
+        return lengths(self.z)
+
     def snap(self, x: Array) -> None:
-        if (rows := self.rows) is not None:
+        if self.matrix is not None:
+            rows = self.matrix.storage.matrix
             is_zero = (rows.lengths() == 1) & np.tile(~self.z.any(axis=0), self.shape[0])
             places = rows.indptr[:-1][is_zero]
             x[rows.indices[places[rows.data[places] != 0]]] = 0
 
     def value(self, Lx: Array) -> float:
         return self.weight * float(lengths(Lx).sum())
+
+    def nearest(self, y: Array) -> Array:
+        return y * (self.weight / np.maximum(lengths(y), self.weight))
 
     def room(self, y: Array) -> float:
         return self.weight / float(lengths(y).max(initial=self.weight))
@@ -140,7 +160,10 @@ class Box(Term):
         return z, self.rho * (v - z)
 
     def _slope(self) -> float:
-        return float(abs(self.y).max())
+        return float(abs(self.y).sum()) / max(np.count_nonzero(self.y), 1)
+
+    def _distances(self) -> Array:
+        return np.minimum(self.z[0] - self._lower, self._upper - self.z[0])
 
     def snap(self, x: Array) -> None:
         inside = x[self._bounded, 0].clip(self._lower, self._upper)
@@ -148,6 +171,9 @@ class Box(Term):
 
     def value(self, Lx: Array) -> float:
         return 0.0
+
+    def nearest(self, y: Array) -> Array:
+        return y * self.is_active(y)
 
     def room(self, y: Array) -> float:
         return 1.0
@@ -159,6 +185,12 @@ class Box(Term):
     def is_active(self, y: Array) -> Array:
         """Say where z rests on a bound, and y has the sign that this allows."""
         return (((y > 0) & (self.z == self._upper)) | ((y < 0) & (self.z == self._lower)))[0]
+
+
+def _as_matrix(L: Operator) -> Operator | None:
+    if L.storage.has_matrix:
+        return L
+    return SparseMatrix.of(L.storage.matrix) if L.storage.is_at_hand else probed(Problem.bare(L))
 
 
 def lengths(V: Array) -> Array:
