@@ -7,7 +7,8 @@ column norms. A shared ρ keeps a convolution shift-invariant, for `circulant`.
 
 import math
 from contextlib import suppress
-from typing import Any
+from itertools import accumulate, pairwise
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -18,17 +19,16 @@ from .._krylov import lsqr
 from .._krylov.driver import iterate
 from .._krylov.scaling import ScaledProblem
 from .._krylov.stopping import Limits
+from .._operators import algebra
 from .._operators.base import Operator
 from .._operators.composite import Stacked
 from .._operators.convert import materialized
 from .._operators.probing import frobenius
-from .._operators.sparse import SparseMatrix
 from .._plan.constants import Size
 from .._plan.planner import can_afford_normal
 from .._problem.problem import Problem
 from .._solvers.base import Answer
 from .._solvers.sequence import CHOLESKY, LSQR, SequenceSolver
-from .._sparse.rows import Rows
 from ..precond._chain import read_preconditioner
 from ..precond._circulant import circulant
 from ..precond._diagonal import diagonal
@@ -38,7 +38,15 @@ from .splitting import Term
 _FIRST_PRICE, _SHARE = 30, 0.25  # iterations that a factor may cost, and its share of those done
 _PATIENCE = 4000  # iterations with `circulant`, after which a ρ for each group is worth more
 _FALL, _INNER = 0.3, 30  # in the error of a step, and the most iterations for that
+_REFINEMENTS = 2  # the most iterations with a factor as M
 _STIFF = 1e10  # ρ beside its balanced value, from which the normal equations lose A
+
+
+class Dual(NamedTuple):
+    """Multipliers. As a residual for K they are ``[r; −y₁/√ρ₁; ...]``, and Kᴴ gives Aᴴr − ΣLᴴy."""
+
+    r: Array
+    ys: list[Array]
 
 
 class _Inexact(SequenceSolver):
@@ -59,9 +67,10 @@ class Step:
     def __init__(self, model: Penalized, norms: Array, terms: list[Term]) -> None:
         self._model, self._terms, A = model, terms, model.problem.weighted
         self._blocks = [A, *(term.L for term in terms)]
+        self._cuts = [0, *accumulate(block.shape[0] for block in self._blocks)]
         #: The same as matrices, where they are known.
         self._matrices = [A if A.storage.has_matrix else None, *(term.matrix for term in terms)]
-        self._diagonal = SparseMatrix.of(Rows.identity(norms.size, float).weighted(norms))
+        self._diagonal = algebra.diagonal(norms)
         self._iterations, self._last, self._priced = 0, 0, 0.0
         self._route = "circulant" if model.plan is None else "given"
 
@@ -112,25 +121,40 @@ class Step:
         self._solver = _Inexact(problem, settings, LSQR)
         self._solver.M = self._preconditioner("qr" if is_stiff else "cholesky")
 
-    def solve(self, rhs: Array, rtol: float, limit: int) -> tuple[Array, Array]:
+    def solve(self, dual: Dual, rtol: float, limit: int) -> tuple[Array, Array]:
         """Return x and Kx, with `rtol` of the error at zero, or after `limit` iterations."""
-        self._solver.limit = limit
-        answer = self._solver.solve(rhs, rtol)
+        # With a factor, any more would only follow rounding into the null space.
+        self._solver.limit = _REFINEMENTS if self._route == "factor" else limit
+        answer = self._solver.solve(self._residual(dual), rtol)
         self._iterations, self._last = self._iterations + answer.itn, answer.itn
         return answer.x, self._K.forward(answer.x)
 
-    def approximate(self, rhs: Array, checks: bool) -> tuple[Array, Array]:
+    def approximate(self, dual: Dual, checks: bool) -> tuple[Array, Array]:
         """Solve loosely. Unless it `checks`, an M that needed one iteration last time is trusted.
 
         Without the test of that iterate, it takes less than half the work.
         """
         if checks or self._last > 1 or (M := self._solver.M) is None:
-            return self.solve(rhs, _FALL, _INNER)
+            return self.solve(dual, _FALL, _INNER)
         self._iterations += 1
-        x, slope = M.apply_normal(self._K.backward(rhs))
+        x, slope = M.apply_normal(self._K.backward(self._residual(dual)))
         image = self._K.forward(x)
         stride = slope[0] / (self._K.norms(image)[0] ** 2 or 1.0)
-        return stride * x, stride * image
+        x *= stride
+        image *= stride
+        return x, image
+
+    def parted(self, image: Array) -> tuple[Array, list[Array]]:
+        """Return views of a column of K's height: the part for A, and that for each term."""
+        top, *blocks = (image[start:end] for start, end in pairwise(self._cuts))
+        return top, [part.reshape(t.shape) for part, t in zip(blocks, self._terms, strict=True)]
+
+    def _residual(self, dual: Dual) -> Array:
+        top, blocks = self.parted(whole := np.empty((self._cuts[-1], 1), dual.r.dtype))
+        top[:] = dual.r
+        for y, gain, block in zip(dual.ys, self.gains, blocks, strict=True):
+            np.multiply(y, gain, out=block)
+        return whole
 
     def _preconditioner(self, factor: str) -> Any:
         K, route, plan = self._K, self._route, self._model.plan

@@ -13,16 +13,17 @@ import scipy.sparse as sp
 from .._compiled.jit import Array
 from .._operators.base import Operator
 from .._operators.composite import Product
-from .._operators.probing import frobenius, require_adjoint
+from .._operators.probing import adjoint_tolerance, frobenius, not_adjoint, probe, require_adjoint
 from .._operators.real_form import RealForm
 from .._operators.sparse import SparseMatrix
 from .._problem.problem import Problem
-from .admm import Admm, Point
+from .admm import Admm
+from .duality import Point
 from .penalized import Outcome, Penalized
 
 _ROUGH = 1e-3  # the gap that will do far from the root
 _STRIDE = math.log(10)  # the longest step in the damping
-_SHORT = 0.01  # a step over which the errors of the solves would spoil the secant
+_FIRST_SLOPE, _SHORT = 0.7, 0.01
 _REACH = 1e8  # the most that the damping may differ from the first guess
 _TINY = 1e-300
 _FLAT = 1e-6  # of the squared residual's distance from the noise: a penalty that no longer matters
@@ -74,7 +75,10 @@ def _grouped(model: Penalized, L: Operator, penalty: str) -> tuple[Operator, int
         rows = f"a block of {n} rows for each axis" if penalty == "tv" else "at least one row"
         raise ValueError(f"L must have {rows}, got shape {L.shape}")
     L, depth = L.in_precision(np.dtype(float)).cached(), p // n if penalty == "tv" else 1
-    require_adjoint(L)
+    if not L.storage.has_entries:
+        mismatch = probe(L, model.settings.rng()).mismatch
+        if not mismatch <= adjoint_tolerance(L):
+            raise ValueError(not_adjoint("L", mismatch))
     is_real = model.region is not None or problem.is_in_pairs or L._has_real_unknowns
     if L.dtype.kind != "c" or not is_real:
         return L, depth
@@ -90,7 +94,7 @@ def _by_discrepancy(model: Penalized, admm: Admm, noise: float) -> Outcome:
     whole = float(problem.A.norms(problem.b)[0]) or 1.0
     deviation = min(noise or whole, whole) / math.sqrt(problem.shape[0] or 1)
     first = math.sqrt(2 * deviation * (frobenius(problem.weighted) or 1) / (frobenius(term.L) or 1))
-    damp, slope, tolerance, step, last = first, 1.0, max(_ROUGH, rtol), 0.0, 0.0
+    damp, slope, tolerance = first, _FIRST_SLOPE, max(_ROUGH, rtol)
 
     def verdict(point: Point) -> str | None:
         """Return None to go on, or else why the noise is out of reach, if it is."""
@@ -106,7 +110,7 @@ def _by_discrepancy(model: Penalized, admm: Admm, noise: float) -> Outcome:
         message = f"noise={noise:.3g} is too {kind}, as the residual levels off at {size:.3g}"
         return message if is_over else None
 
-    damps, path = [], []
+    path, damps, misses, anchor = list[Point](), list[list[float]](), list[float](), 0
     while True:
         weights = np.array([damp**2 / 2])
         point, failure = admm.solve(weights, tolerance, proves=False)
@@ -120,10 +124,14 @@ def _by_discrepancy(model: Penalized, admm: Admm, noise: float) -> Outcome:
         if (end := failure or verdict(point)) is not None:
             return _outcome(np.array(damps), path, len(path) - 1, admm.itn, end)
         miss = math.log(max(point.residual_norm, _TINY)) - math.log(max(noise, _TINY))
-        if abs(step) > _SHORT:
-            slope = min(max((miss - last) / step, slope / 4), 4 * slope)
-        step, last = min(max(-miss / slope, -_STRIDE), _STRIDE), miss
-        damp, tolerance = damp * math.exp(step), max(min(_ROUGH, abs(miss) / 100), rtol)
+        misses.append(miss)
+        # Over one short step, the errors of the solves would spoil the secant.
+        run, count = math.log(damp / damps[anchor][0]), len(path) - 1 - anchor
+        if abs(run) > _SHORT or (run and count > 2):
+            secant, anchor = (miss - misses[anchor]) / run, anchor + count
+            slope = min(max(secant, slope / 4), 4 * slope)
+        damp *= math.exp(min(max(-miss / slope, -_STRIDE), _STRIDE))
+        tolerance = max(min(_ROUGH, abs(miss) / 100), rtol)
 
 
 def _outcome(damps: Array, path: list[Point], chosen: int, itn: int, failure: str) -> Outcome:

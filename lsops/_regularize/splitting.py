@@ -46,11 +46,13 @@ class Term:
     def times(self, x: Array) -> Array:
         return self.L.forward(x).reshape(self.shape)
 
+    def multiplier(self) -> Array:
+        """Return the y that goes with Lx, before z has followed it."""
+        return self.y + self.rho * (self.Lx - self.z)
+
     def advance(self) -> None:
         """Update z and y, for a new Lx."""
-        self.z, self.y = self._split(
-            self.z + _RELAXATION * (self.Lx - self.z) + self.y / self.rho,
-        )
+        self.z, self.y = self._split(self.z + _RELAXATION * (self.Lx - self.z) + self.y / self.rho)
 
     def adapt(self, is_shared: bool, negligible: float) -> bool:
         """Move ρ by what z and y have done since the last call, and say whether it changed.
@@ -59,9 +61,11 @@ class Term:
         """
         dy, dz = lengths(self.y - self._old_y), self.rho * lengths(self.z - self._old_z)
         self._old_y, self._old_z = self.y, self.z
-        parts, balanced = self._slope() * lengths(self.Lx - self.z), self.balanced
+        slope, misses, balanced = self._slope(), lengths(self.Lx - self.z), self.balanced
+        parts = misses * (np.max(slope) + balanced * misses)
         if is_shared:
-            dy, dz, parts, balanced = np.array([[_BIAS * norm(dy), norm(dz), parts.mean(), balanced.min()]]).T
+            pooled = _BIAS * norm(dy), norm(dz), parts.mean(), balanced.min()
+            dy, dz, parts, balanced = np.array(pooled)[:, None]
         with np.errstate(divide="ignore", invalid="ignore", over="ignore"):
             change = np.where(dy == dz, 1.0, np.sqrt(dy / dz))
             most = np.fmin(np.fmax(parts / negligible, 1), _MOST_CHANGE)
@@ -70,7 +74,7 @@ class Term:
             return False
         rho = change * self.rho
         if not is_shared:  # or z would leap past its kink, and ρ be long in coming back
-            least = _LEAST * self._slope() * reciprocal(distances := self._distances())
+            least = _LEAST * slope * reciprocal(distances := self._distances())
             rho = np.maximum(rho, np.minimum(least * (distances > 0), self.rho))
         old, self.rho = self.rho, rho.clip(*(end * balanced for end in _RANGE))
         return bool((old != self.rho).any())
@@ -154,13 +158,15 @@ class Box(Term):
         super().__init__(L.cached(), 1, norms, np.dtype(float))
         self._lower, self._upper = region.lower[self._bounded], region.upper[self._bounded]
         self.z = self.z.clip(self._lower, self._upper)
+        self._latest = np.zeros(self._bounded.size)  # multipliers, from when each was last active
 
     def _split(self, v: Array) -> tuple[Array, Array]:
         z = v.clip(self._lower, self._upper)
         return z, self.rho * (v - z)
 
-    def _slope(self) -> float:
-        return float(abs(self.y).sum()) / max(np.count_nonzero(self.y), 1)
+    def _slope(self) -> Array:
+        self._latest = np.where(self.y[0] != 0, abs(self.y[0]), self._latest)
+        return self._latest
 
     def _distances(self) -> Array:
         return np.minimum(self.z[0] - self._lower, self._upper - self.z[0])
