@@ -19,6 +19,7 @@ from .penalized import Penalized
 from .splitting import Box, Norm, Term
 
 _ROUND, _GROWTH = 10, 0.1  # iterations in a round: at least, and as a share of those before it
+_SKETCH = 3  # iterations that show the size of Lx
 _NEGLIGIBLE = 0.1  # of a group's even share of the gap allowed
 _NEAR = 0.05  # a change in the weights for which the old ρ gets a trial of three rounds
 _STALLS = 6  # gaps within rounding, after which no better one is awaited
@@ -51,6 +52,11 @@ class Admm:
             term.y, term.weight = term.y * (weight / (term.weight or weight)), float(weight)
         duality, first, best, before = self._duality, self.itn, None, math.inf
         least, retrial, stalls = 0.0, 0.0, 0  # the first is a lower bound on the objective
+        if not first:
+            self._round(_SKETCH)
+            for term in self.penalties:
+                term.guess_rho()
+            self._step.reweight([term.rho for term in self._terms])
         while True:
             dual = self._round(max(_ROUND, int(_GROWTH * (self.itn - first))))
             point, done, is_last = self._point(), self.itn - first, self.itn >= self._model.limit

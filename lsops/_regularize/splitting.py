@@ -20,8 +20,8 @@ from .._solvers.factored import probed
 from ..precond._diagonal import rough_norms
 
 _RELAXATION = 1.8
-_MOST_CHANGE = 10.0  # in ρ at one time
-_LEAST_CHANGE = 1.5  # in a shared ρ, that is worth a new preconditioner
+_MOST_CHANGE, _MOST_GUESS = 10.0, 100.0  # in ρ: after a round, and at the start
+_LEAST_CHANGE = 2.0  # in a shared ρ, that is worth a new preconditioner
 _BIAS = 0.5  # towards a small shared ρ, as the multipliers are slower to settle than x
 _LEAST = 1e-2  # of the ρ at which y can just carry z to its kink
 _RANGE = 1e-10, 1e20  # of ρ, beside the value at which L weighs as much as A
@@ -115,6 +115,13 @@ class Norm(Term):
     """``weight·Σ|zᵢ|``, over the lengths of the groups."""
 
     weight = 0.0
+
+    def guess_rho(self) -> None:
+        """Make the radius of the shrinkage half the mean length of a group of Lx."""
+        radii = self.weight / self.rho
+        typical = lengths(self.Lx).mean() / 2
+        self.rho = self.weight / np.clip(typical, radii / _MOST_GUESS, radii * _MOST_GUESS)
+        self._old_y, self._old_z = self.y, self.z
 
     def _split(self, v: Array) -> tuple[Array, Array]:
         radius = self.weight / self.rho
