@@ -21,9 +21,11 @@ from .admm import Admm
 from .duality import Point
 from .penalized import Outcome, Penalized
 
-_ROUGH = 1e-3  # the gap that will do far from the root
+_ROUGH, _FINEST = 1e-3, 1e-13  # tolerances on the way to the root
 _STRIDE = math.log(10)  # the longest step in the damping
-_FIRST_SLOPE, _SHORT = 0.7, 0.01
+_FIRST_SLOPE = 0.7  # of the residual against the damping, in logarithms
+_SHORT = 0.01  # a step too short for a secant of its own
+_TRIES = 100
 _REACH = 1e8  # the most that the damping may differ from the first guess
 _TINY = 1e-300
 _FLAT = 1e-6  # of the squared residual's distance from the noise: a penalty that no longer matters
@@ -94,7 +96,10 @@ def _by_discrepancy(model: Penalized, admm: Admm, noise: float) -> Outcome:
     whole = float(problem.A.norms(problem.b)[0]) or 1.0
     deviation = min(noise or whole, whole) / math.sqrt(problem.shape[0] or 1)
     first = math.sqrt(2 * deviation * (frobenius(problem.weighted) or 1) / (frobenius(term.L) or 1))
-    damp, slope, tolerance = first, _FIRST_SLOPE, max(_ROUGH, rtol)
+    damp, slope, tolerance, anchor = first, _FIRST_SLOPE, max(_ROUGH, rtol), 0
+    path: list[Point] = []
+    damps: list[float] = []
+    misses: list[float] = []
 
     def verdict(point: Point) -> str | None:
         """Return None to go on, or else why the noise is out of reach, if it is."""
@@ -105,33 +110,40 @@ def _by_discrepancy(model: Penalized, admm: Admm, noise: float) -> Outcome:
             is_flat = penalty <= _FLAT * (size**2 - noise**2) and not is_null
             is_over, kind = is_flat or damp < first / _REACH, "small"
         else:
-            is_flat = is_null or noise**2 <= _FLAT * penalty
+            # Bounds may keep Lx from zero.
+            has_leapt = bool(path) and damp > 2 * damps[-1]
+            is_still = has_leapt and size < (1 + _ROUGH) * path[-1].residual_norm
+            is_flat = is_null or (is_still and noise**2 <= _FLAT * penalty)
             is_over, kind = is_flat or damp > first * _REACH, "large"
         message = f"noise={noise:.3g} is too {kind}, as the residual levels off at {size:.3g}"
         return message if is_over else None
 
-    path, damps, misses, anchor = list[Point](), list[list[float]](), list[float](), 0
     while True:
         weights = np.array([damp**2 / 2])
         point, failure = admm.solve(weights, tolerance, proves=False)
         # A penalty that no longer counts is slow to prove, and its answer is flagged anyway.
         if not failure and point.residual_norm <= (1 + rtol) * noise and verdict(point) is not None:
             point, failure = admm.solve(weights, rtol)
-        damps.append([damp])
+        end = verdict(point)
+        damps.append(damp)
         path.append(point)
+        if end is None and len(path) == _TRIES:
+            failure = failure or f"{_TRIES} dampings did not bring the residual within rtol"
         if failure:
-            failure += f", and a residual of {point.residual_norm:.3g} for noise={noise:.3g}"
-        if (end := failure or verdict(point)) is not None:
-            return _outcome(np.array(damps), path, len(path) - 1, admm.itn, end)
+            end = f"{failure}; the residual is {point.residual_norm:.6g}, for noise={noise:.6g}"
+        if end is not None:
+            return _outcome(np.array(damps)[:, None], path, len(path) - 1, admm.itn, end)
         miss = math.log(max(point.residual_norm, _TINY)) - math.log(max(noise, _TINY))
         misses.append(miss)
         # Over one short step, the errors of the solves would spoil the secant.
-        run, count = math.log(damp / damps[anchor][0]), len(path) - 1 - anchor
+        run, count = math.log(damp / damps[anchor]), len(path) - 1 - anchor
         if abs(run) > _SHORT or (run and count > 2):
             secant, anchor = (miss - misses[anchor]) / run, anchor + count
             slope = min(max(secant, slope / 4), 4 * slope)
         damp *= math.exp(min(max(-miss / slope, -_STRIDE), _STRIDE))
-        tolerance = max(min(_ROUGH, abs(miss) / 100), rtol)
+        # A residual that is a small part of the objective is slower to settle than the whole.
+        share = min(10 * point.residual_norm**2 / (point.objective or 1.0), 1)
+        tolerance = max(share * max(min(_ROUGH, abs(miss) / 100), rtol), _FINEST)
 
 
 def _outcome(damps: Array, path: list[Point], chosen: int, itn: int, failure: str) -> Outcome:

@@ -220,6 +220,14 @@ def test_a_noise_out_of_reach_is_flagged(noise, cause, penalty, bounds):
     assert not result.converged
 
 
+def test_a_tiny_noise_recovers_a_sparse_signal():
+    rng = np.random.default_rng(12)
+    A, x = rng.normal(size=(40, 100)), np.eye(100)[::20].T @ rng.normal(size=5)
+    result = regularize(A, A @ x, penalty="l1", noise=1e-6, rtol=1e-4)
+    assert result.converged
+    np.testing.assert_allclose(result.x, x, atol=1e-5)
+
+
 @pytest.mark.parametrize("choice", [{"damps": [0.03, 0.02]}, {"noise": 0.1}])
 def test_iter_lim_is_flagged(choice):
     A, b, _ = lsops.gallery.deblur(16)
