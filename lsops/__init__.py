@@ -25,6 +25,7 @@ from ._optimize.bounds.scipy_calls import lsq_linear, nnls
 from ._optimize.irls import RobustFit, irls
 from ._optimize.nonlinear.least_squares import least_squares
 from ._plan.plan import Plan
+from ._regularize.inverse import RegularizedInverse
 from ._regularize.regularize import Regularized, regularize
 from ._statistics.condest import condest
 from ._statistics.covariance import covariance
@@ -39,6 +40,7 @@ __all__ = [
     "Plan",
     "PseudoInverse",
     "Regularized",
+    "RegularizedInverse",
     "RobustFit",
     "RowBlocks",
     "StreamingQR",

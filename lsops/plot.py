@@ -99,6 +99,10 @@ def sparsity(factor: Any, *, ax: Any = None) -> Any:
 
 
 def _path(result: Regularized, x: Any, y: Any, ax: Any) -> Any:
+    if result.damps.ndim > 1:
+        raise ValueError(
+            "a curve needs one damping, but the result has one for each of a list of L"
+        )
     ax, order, chosen = (
         _axes(ax),
         np.argsort(result.damps),

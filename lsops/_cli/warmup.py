@@ -57,6 +57,7 @@ def warm_up(dtype: type) -> Iterator[str]:
         lstsq(rows, rows @ np.ones(rows.shape[1]), damp=1.0, M="diagonal")
     condest(small)
     regularize(small, short, damps=[1.0])
+    regularize(unit, np.arange(500) % 7, L=unit[1:] - unit[:-1], rule="reml", damps=[1.0])
     yield "lstsq and statistics"
     if dtype is float:
         lstsq(small, short, bounds=(0, np.inf))

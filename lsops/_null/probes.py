@@ -220,7 +220,7 @@ class Prober:
         """Return about ``|A||Z|·shares``, with the rounding of the product itself on top."""
         image, changes = self.A.forward(plain(Z)), shares * Z
         draws = (changes * gaussian(self._rng, Z.shape, self._dtype) for _ in range(_DRAWS))
-        return sum(abs(self.A.forward(plain(Z + change)) - image) for change in draws)
+        return np.sum([abs(self.A.forward(plain(Z + change)) - image) for change in draws], axis=0)
 
     def _cancels(self, Z: Array) -> bool:
         """Say whether these vectors are null in norm, and in each row beside its own terms."""

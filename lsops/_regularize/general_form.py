@@ -1,4 +1,4 @@
-"""Families that solve ``min ‖[A; damp₁L₁; ...]x − [b; 0]‖`` anew for each choice of the dampings."""
+"""Families that solve ``min ‖[A; damp₁L₁; ...]x − [b; 0]‖`` anew for each set of dampings."""
 
 import math
 from dataclasses import replace
@@ -104,6 +104,7 @@ class Factored(GeneralForm):
 
     def _fit(self, damps: Array) -> Fit:
         F, m = self._pencil.factor(damps), len(self.model.problem.b)
+        R: Array | None
         core, is_plain = F.solves.core, not (F.is_wide or F.solves.projects)
         if is_plain and self._b.dtype == core.T.data.dtype and core.contraction < self._unrefined:
             B = F.problem.unit * self._b
@@ -141,7 +142,7 @@ class Iterated(GeneralForm):
         super().__init__(model, rule)
         b, self._preconditioned = model.problem.b, (model.balance, None)
         m, p = len(b), 0 if model.is_ridge else sum(L.shape[0] for L in model.penalties)
-        # The edf are the slope of REML only if all of x is penalized. Otherwise L's rows are probed.
+        # The edf give the slope of REML only for a ridge. Otherwise the rows of L are probed.
         self._probed = slice(m, None) if rule == "reml" and p else slice(m)
         self._B = np.pad(b, ((0, p), (0, 0)))
         if rule in ("gcv", "reml"):

@@ -55,10 +55,10 @@ class Prior:
         problem = self._problem(self._model.balance)
         Z = gaussian(self._settings.rng(), (problem.shape[1], _PROBES), problem.b.dtype)
         null = Z - self._solved(problem, problem.A.forward(Z))
-        nullity = np.count_nonzero(np.linalg.svd(null, compute_uv=False) > _NULL)
+        nullity = int(np.count_nonzero(np.linalg.svd(null, compute_uv=False) > _NULL))
         if nullity == _PROBES:
             nullity = max(round(float(np.mean(column_norms(null) ** 2))), _PROBES)
-        return problem.shape[1] - int(nullity)
+        return problem.shape[1] - nullity
 
     def logdet(self, damps: Array) -> float:
         """Return it up to a constant."""

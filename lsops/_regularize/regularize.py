@@ -15,15 +15,17 @@ from .._errors import ConvergenceWarning
 from .._operators import checks
 from .._operators.base import Operator
 from .._operators.composite import ScaledIdentity
-from .._operators.probing import require_adjoint
+from .._operators.probing import adjoint_tolerance, not_adjoint, probe, require_adjoint
+from .._operators.real_form import RealForm
 from .._plan.plan import read_plan
 from .._problem.problem import Problem, read_like, read_problem
-from .._problem.region import read_region, require_real
+from .._problem.region import read_region
 from .._solvers.base import Settings
 from .inverse import RegularizedInverse
 from .penalized import Penalized
 from .quadratic import degrees_of_freedom, solve_quadratic
 from .rules import RULES
+from .sparsity import default_penalty, solve_sparse
 
 PENALTIES = ("l2", "l1", "tv")
 
@@ -90,7 +92,7 @@ class Regularized:
                 "inverse needs a fit that is linear in b, with penalty='l2' and no bounds, and a "
                 "result that has not been copied or pickled"
             )
-        return RegularizedInverse(*source, np.atleast_1d(self.damp))
+        return RegularizedInverse(source[0], source[1], np.atleast_1d(self.damp))
 
     def __getstate__(self) -> dict[str, Any]:
         state = {**vars(self), "edf": self.edf}
@@ -138,6 +140,7 @@ def regularize(
         item of a list gets its own damping.
     penalty : {"l2", "l1", "tv"}, optional
         R: the squared 2-norm, the 1-norm, or the sum of the gradient's lengths over the `grid`.
+        For the last, an L replaces the forward differences, with a block of n rows for each axis.
     weights, bounds, M, grid : optional
         As for `lstsq`. M is for A stacked on its penalties. GCV and REML choose the damping
         without the bounds, and the path is then that one value.
@@ -189,14 +192,17 @@ def regularize(
         given = read_problem(A, b, weights=weights, grid=grid)
         given.require_one_column()
         penalties, is_list = _read_penalties(given, L, penalty)
+        is_ridge = L is None and penalty == "l2"
         damps = None if damps is None else _read_damps(damps, len(penalties), is_list)
         rule, noise = _read_rule(rule, noise, penalty, len(penalties), damps is not None)
-        dtype = np.result_type(given.b.dtype, *(one.dtype for one in penalties))
-        problem = replace(given.prewhitened(), A=given.weighted, b=plain(given.weighted_b, dtype))
-        if (region := read_region(given, bounds, None)) is not None:
-            require_real(dtype)
+        region, b = read_region(given, bounds, None), given.weighted_b
+        if given.dtype.kind == "c" and any(L._has_real_unknowns for L in penalties):
+            raise TypeError("L is linear only over the reals, so A and b must be real")
+        if penalty == "l2":
+            penalties = [_for_unknowns(L, given, is_bounded=region is not None) for L in penalties]
+            b = plain(b, np.result_type(b, *(L.dtype for L in penalties)))
         model = Penalized(
-            replace(problem, dtype=dtype),
+            replace(given.prewhitened(), A=given.weighted, b=b, dtype=b.dtype),
             penalties,
             region,
             read_plan("auto", M, None),
@@ -204,7 +210,7 @@ def regularize(
             rtol,
             iter_lim,
             given.storage.comm.total(given.S.observations()),
-            L is None and penalty != "tv",
+            is_ridge,
         )
         if penalty == "l2":
             outcome = solve_quadratic(model, rule, damps, noise or 0.0, memory)
@@ -243,20 +249,26 @@ def _read_penalties(problem: Problem, L: Any, penalty: str) -> tuple[list[Operat
     if L is not None or penalty != "l2":
         unsupported = "L, or a penalty other than 'l2', is not supported for rows spread over ranks"
         A.storage.comm.require_alone(TypeError(unsupported))
-    if penalty == "tv":
-        if L is not None:
-            raise ValueError("penalty='tv' takes its gradient from grid; with L, use penalty='l1'")
-        return [default_penalty(problem, penalty)], False
     if L is None:
-        return [ScaledIdentity(A.shape[1], 1.0, double)], False
+        identity = ScaledIdentity(A.shape[1], 1.0, double)
+        return [identity if penalty == "l2" else default_penalty(problem, penalty).cached()], False
     if isinstance(L, list | tuple) and not L:
         raise ValueError("L must hold at least one matrix")
     is_list = isinstance(L, list | tuple) and any(_dimensions(one) > 1 for one in L)
     named = {f"L[{k}]": one for k, one in enumerate(L)} if is_list else {"L": L}
     penalties = [read_like(one, name, A.shape[1], A._labels.columns) for name, one in named.items()]
-    for one in penalties:
-        require_adjoint(one)
+    for name, one in zip(named, penalties, strict=True):
+        if not one.storage.has_entries:
+            mismatch = probe(one, checks.generator(None)).mismatch
+            if not mismatch <= adjoint_tolerance(one):
+                raise ValueError(not_adjoint(name, mismatch))
     return [one.in_precision(double).cached() for one in penalties], is_list
+
+
+def _for_unknowns(L: Operator, problem: Problem, *, is_bounded: bool) -> Operator:
+    """Return a real operator with the same ``‖Lx‖``, if L is complex and x must be real."""
+    is_real = is_bounded or problem.is_in_pairs or L._has_real_unknowns
+    return RealForm(L).cached() if is_real and L.dtype.kind == "c" else L
 
 
 def _dimensions(value: Any) -> int:

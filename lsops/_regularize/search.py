@@ -170,7 +170,7 @@ class Search:
         return bool(penalties[-1] <= min(penalties[-2], _IMMATERIAL * path.residual_norms[-1]))
 
     def _tail(self, values: Array, end: int) -> float:
-        """Bound the change of a monotone term beyond an end, if it is dying out as a power of damp."""
+        """Bound the change of a monotone term beyond an end, if it dies out as a power does."""
         distances, values = abs(self._logs - self._logs[end]), values[:: 1 if end == _UP else -1]
         if distances.max() < 1.99 * _DECADE:
             return math.inf
@@ -192,7 +192,7 @@ class Search:
         rises = values[:-2] - values[1:-1], values[2:] - values[1:-1]
         is_rival = (np.minimum(*rises) > _FLAT) & (logs[:-2] - logs[2:] > _DECADE)
         rivals = np.flatnonzero(is_rival & (values[1:-1] - np.add(*rises) / 4 < values[chosen]))
-        proposals = (_nearer_minimum(logs, values, place + 1) for place in rivals)
+        proposals = (_nearer_minimum(logs, values, place + 1) for place in rivals.tolist())
         return next((log for log in proposals if log is not None), None)
 
     def _nearer_noise(self, path: Path, chosen: int) -> float | None:

@@ -42,7 +42,7 @@ class Newton:
             step[free] = -V @ (V.T @ gradient[free] / np.maximum(abs(curvatures), 1e-12))
             if abs(step).max() < _CLOSE or (there := self._downhill(here, step)) is None:
                 is_settled = abs(step).max() < 10 * _CLOSE or -gradient @ step < 50 * _FLAT
-                return self._verdict(trail, is_flat, is_settled)
+                return self._verdict(trail, is_flat, bool(is_settled))
             trail.append(there)
             if abs(step).max() ** 2 < _CLOSE:  # as the convergence is quadratic
                 return self._verdict(trail, is_flat, True)

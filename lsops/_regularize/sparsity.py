@@ -13,7 +13,7 @@ import scipy.sparse as sp
 from .._compiled.jit import Array
 from .._operators.base import Operator
 from .._operators.composite import Product
-from .._operators.probing import adjoint_tolerance, frobenius, not_adjoint, probe, require_adjoint
+from .._operators.probing import frobenius
 from .._operators.real_form import RealForm
 from .._operators.sparse import SparseMatrix
 from .._problem.problem import Problem
@@ -51,7 +51,6 @@ def solve_sparse(
     model: Penalized, penalty: str, damps: Array | None, noise: float | None
 ) -> Outcome:
     """Solve for each row of `damps`, or else find the damping whose residual is `noise`."""
-    require_adjoint(model.problem.A)
     admm = Admm(model, [_grouped(model, L, penalty) for L in model.penalties])
     if damps is None:
         assert noise is not None
@@ -71,21 +70,15 @@ def solve_sparse(
 
 
 def _grouped(model: Penalized, L: Operator, penalty: str) -> tuple[Operator, int]:
-    """Return L in double precision, and the number of its blocks whose rows share a length."""
+    """Return L, and the number of its blocks whose rows share a length."""
     problem, (p, n) = model.problem, L.shape
     if not p or (penalty == "tv" and p % n):
         rows = f"a block of {n} rows for each axis" if penalty == "tv" else "at least one row"
         raise ValueError(f"L must have {rows}, got shape {L.shape}")
-    L, depth = L.in_precision(np.dtype(float)).cached(), p // n if penalty == "tv" else 1
-    if not L.storage.has_entries:
-        mismatch = probe(L, model.settings.rng()).mismatch
-        if not mismatch <= adjoint_tolerance(L):
-            raise ValueError(not_adjoint("L", mismatch))
+    depth = p // n if penalty == "tv" else 1
     is_real = model.region is not None or problem.is_in_pairs or L._has_real_unknowns
     if L.dtype.kind != "c" or not is_real:
         return L, depth
-    if problem.dtype.kind == "c":
-        raise TypeError("L is linear only over the reals, so A and b must be real")
     parts = sp.eye_array(2 * p, format="csr")[np.arange(2 * p).reshape(p, 2).T.ravel()]
     return Product(SparseMatrix(parts), RealForm(L)).cached(), 2 * depth
 

@@ -14,6 +14,7 @@ from helpers import dense, error, matrix_free, normal
 from hypothesis import given
 from hypothesis import strategies as st
 from numpy.testing import assert_allclose
+from scipy.sparse.linalg import LinearOperator
 
 import lsops
 
@@ -306,7 +307,7 @@ def test_a_list_of_rows_is_one_penalty():
         ({"L": [np.eye(3)] * 2, "damps": [1, 2, 3]}, "each of the 2 penalties"),
         ({"penalty": "l0"}, "unknown penalty"),
         ({"penalty": "l1"}, "needs damps or noise"),
-        ({"penalty": "tv", "L": np.eye(3), "damps": 1}, "from grid"),
+        ({"L": LinearOperator((3, 3), np.cumsum, np.cumsum, dtype=float)}, "not the adjoint of L"),
     ],
 )
 def test_bad_arguments(options, complaint):
