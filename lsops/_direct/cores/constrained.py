@@ -44,6 +44,9 @@ class Constrained(Core):
         self.scale = reciprocal(even.column_norms)
         if has_wide_range(even, self.scale):
             self.scale = balance(even)[0]
+            # The size of an unknown is that at which it counts in the fit, and not in a constraint.
+            lengths = self.scale * T.weighted(1.0 * ~is_constraint).column_norms
+            self.scale /= lengths.max(initial=0) or 1.0
         sizes = even.scaled(self.scale).row_maxima()
         self.units[is_constraint, 0] *= reciprocal(sizes[is_constraint])
         even = T.weighted(self.units[:, 0])
