@@ -18,7 +18,7 @@ from .._factor.analyses import Analyses
 from .._factor.rank import rank_tolerance
 from .._operators import checks
 from .._problem.arrangement import Arrangement
-from .._problem.precision import precision_of
+from .._problem.precision import SINGLE, precision_of
 from .._sparse.forms import Forms
 from .._sparse.rows import Rows
 from . import determinant, uncertainty
@@ -53,7 +53,9 @@ class Factorization:
                 core = self._factor_to_the_data(options)
         else:
             self._weighed(core, is_wide=False)
-        self.solves = RefinedSolves(core, self.options.rcond, min_norm or self.is_wide)
+        rcond, is_given = self.options.rcond, self.is_wide or options.is_rcond_chosen
+        is_rounded = not is_given and rcond >= SINGLE
+        self.solves = RefinedSolves(core, rcond, min_norm or self.is_wide, is_rounded)
 
     @contextmanager
     def _as_at_first(self) -> Iterator[None]:

@@ -8,13 +8,19 @@ from .._null.dependent import DependentColumns
 from .._null.space import Span
 from .augmented_system import ALL, NullVectors, solve_fit, solve_refined
 from .cores.base import Core
+from .undetermined import NullBasis
+
+_FEW = 64  # null vectors, which one block of solves gives
 
 
 class RefinedSolves:
-    """With `min_norm` false, the dependent columns are left out instead of projected away."""
+    """With `min_norm` false, the dependent columns are left out instead of projected away.
 
-    def __init__(self, core: Core, rcond: float, min_norm: bool) -> None:
-        self.core, self._rcond = core, rcond
+    If T `is_rounded` to single precision, the null vectors must not fit that rounding.
+    """
+
+    def __init__(self, core: Core, rcond: float, min_norm: bool, is_rounded: bool = False) -> None:
+        self.core, self._rcond, self._is_rounded = core, rcond, is_rounded
         self.projects = min_norm and core.dependent.size > 0
         self._empty = np.setdiff1d(core.dependent, core.redundant) if self.projects else None
 
@@ -29,6 +35,8 @@ class RefinedSolves:
         """All of it but the empty columns."""
         if not self.core.redundant.size:
             return []
+        if self.core.null_vectors is None and self._is_rounded and self.core.redundant.size <= _FEW:
+            return [NullBasis(self.core, self._rcond, is_damped=False).span]
         return [self.core.null_vectors or self.dependent.span()]
 
     @property
@@ -38,7 +46,7 @@ class RefinedSolves:
 
     @cached_property
     def _twin(self) -> "RefinedSolves":
-        return RefinedSolves(self.core, self._rcond, True)
+        return RefinedSolves(self.core, self._rcond, True, self._is_rounded)
 
     def project(self, X: Array) -> Array:
         if not self.projects:

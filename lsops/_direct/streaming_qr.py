@@ -14,7 +14,7 @@ from .._compiled.vectors import EPS, reciprocal
 from .._factor.analyses import Analyses
 from .._factor.qr.factorize import qr_factor
 from .._factor.qr.multifrontal import QRPlan
-from .._factor.rank import default_rcond
+from .._factor.rank import default_rcond, rank_tolerance
 from .._operators.base import Operator
 from .._operators.convert import as_operator, needs_entries
 from .._operators.gram import scaled_gram
@@ -110,6 +110,11 @@ class StreamingQR:
         rcond = default_rcond((self.observations, n), self._data_type)
         factor = qr_factor(A, Analyses(self._order), rcond, rhs=rhs, scaling=scaling)
         R = _export(factor.R, factor.dependent, factor.order, factor.scale)
+        # In a dependent column, rounding would later pass for the exact entry of a light row.
+        assert factor.levels is not None
+        noise = rank_tolerance((self.observations, n), EPS) * factor.levels[~factor.dependent]
+        is_noise = abs(R.scaled(factor.scale).data) <= np.repeat(noise, R.lengths())
+        R = R._replace(data=R.data * ~(is_noise & np.isin(R.indices, factor.dependent_columns)))
         top = plain(factor.rhs[factor.pivot_rows]).view(self._part.rhs.dtype)
         return R.to_scipy(), top, factor.order if R.m == n else "auto"
 

@@ -110,12 +110,12 @@ class NullBasis:
         return mask
 
     @cached_property
-    def _span(self) -> SparseSpan:
+    def span(self) -> SparseSpan:
         return SparseSpan(Rows.of(sp.csr_array(self.N).sorted_indices()))
 
     def part(self, X: Array) -> Array:
         """Return ``NN⁺X``."""
-        return self._span.part(plain(X)) if self.pivots.size else np.zeros_like(X)
+        return self.span.part(plain(X)) if self.pivots.size else np.zeros_like(X)
 
     def project(self, X: Array) -> Array:
         """Return X without its part in the null space, with small entries as right as large."""

@@ -208,3 +208,14 @@ def test_added_constraints_that_force_zero(rng):
     F = lsops.pinv(A, ordering=[2, 0, 1]).add_rows(np.eye(3), exact=True)
     for G in (F, F.refactor(2 * A)):
         assert_allclose(G.solve(normal(rng, 6), np.zeros(3)), 0, atol=1e-15)
+
+
+@pytest.mark.parametrize("offset", [1.7e9, 1.7e12])
+def test_effects_that_sum_to_zero_beside_a_timestamp(offset, rng):
+    firms, periods = np.eye(300)[np.arange(1500) % 300], np.eye(20)[rng.integers(20, size=1500)]
+    t, b = rng.integers(86_400, size=1500) * offset / 1.7e9, rng.normal(size=1500)
+    A = sp.csr_array(np.c_[offset + t, np.ones(1500), periods, firms])
+    B = np.arange(1, 3)[:, None] == np.repeat([0, 1, 2], [2, 20, 300])
+    F, slope = lsops.pinv(A, constraints=B), lapack(np.c_[t / t.max(), periods, firms], b)[0]
+    assert F.rank == 322
+    assert F.solve(b, [0, 0])[0] * t.max() == pytest.approx(slope, rel=1e-6)

@@ -134,3 +134,14 @@ def test_double_constraints_keep_their_precision_beside_a_single_matrix(rng):
     assert error(lsops.lstsq(A, b, constraints=(B, B @ [2, 3, 0])).x[:2], np.array([2, 3])) < 1e-6
     with pytest.raises(ValueError, match="contradict"):
         lsops.lstsq(A, b, constraints=(B[[0, 0]], [1, 1 + 1e-7]))
+
+
+@pytest.mark.parametrize("size", [1e4, 1e6])
+def test_one_quantity_in_two_units_beside_years(size, rng):
+    groups, years = np.eye(3)[np.arange(200) % 3], rng.integers(1990, 2025, 200)
+    z = (size * rng.lognormal(size=200)).astype("f")
+    A = np.c_[np.ones(200), groups, years, z, z * np.float32(2.54)].astype("f")
+    b = ((years - 2007) / 10 + z / size + rng.normal(size=200)).astype("f")
+    fit, X = lsops.lstsq(A, b), np.c_[groups, years - 2007, z / size]
+    assert fit.converged
+    assert error(A.astype(float) @ fit.x, X @ lapack(X, b)) < 1e-5

@@ -124,3 +124,15 @@ def test_effects_stay_undetermined_together_beside_a_time_stamp(columns, form, r
     with pytest.warns(RuntimeWarning, match="do not determine"):
         block = lsops.covariance(FORMS[form](A), residual, columns=columns)
     assert_array_equal(np.isnan(block.diagonal()), np.array(columns) != 1)
+
+
+@pytest.mark.parametrize("seed", range(5))
+@pytest.mark.parametrize("is_constrained", [False, True])
+def test_the_rounding_in_a_streamed_triangle_is_not_data(seed, is_constrained):
+    rng = np.random.default_rng(seed)
+    z, b = 1.0 * rng.integers(1, 999, 40), rng.normal(size=40)
+    A = np.c_[np.ones(40), 1.7e9 + rng.integers(86_400, size=40), z, 3600 * z]
+    constraints = (A[:1], b[:1]) if is_constrained else None
+    with undetermined_if():
+        fit = lsops.lstsq(lsops.RowBlocks([A[:15], A[15:]]), b, constraints=constraints, se=True)
+    assert fit.undetermined.tolist() == [False, False, True, True]
