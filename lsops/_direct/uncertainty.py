@@ -22,6 +22,7 @@ from .._sparse.forms import Forms
 from .._sparse.rows import Rows
 from .augmented_system import ALL, solve_refined
 from .cores.base import Core, FactoredCore, Options
+from .cores.cholesky import CholeskyCore
 from .cores.peeled import Peeled
 from .methods import make_core
 from .refined_solves import RefinedSolves
@@ -49,6 +50,7 @@ _LIKE_UNITS, _FEW_COLUMNS = 100.0, 1000
 _CHEAP_ENTRIES = 2_000_000  # a factor so small that making QR as well does no harm
 # Work is counted in compensated products, of which a refined solve takes a few for each entry.
 _PER_ENTRY, _NEGLIGIBLE_WORK, _CHEAP_WORK = 4, 4e5, 4e7
+_MOST_TRACE_WORK, _MOST_TRACE_ERROR = 4e9, 1e-2
 _FEW_SOLVES = 8  # which cost no more than selected inversion
 _UNLIKE_SIZES = 1e8  # between two variances, each in the natural units of its unknown
 
@@ -295,6 +297,24 @@ def leverage(core: Core, A: Rows, S: Whitener) -> Array:
         turn * diagonal(Rows.of((left + turn * ratio * right).sorted_indices())) for turn in turns
     ]
     return np.sum(parts, axis=0) / (4 * ratio)
+
+
+def trace(core: Core, M: Rows) -> float:
+    """Return the sum of the leverages of some rows of T, or raise if rounding hides it.
+
+    A sum needs less accuracy than each term does, so it never takes many solves.
+    """
+    wanted = Forms.of(M)
+    if isinstance(core, CholeskyCore) and core.contraction < _MOST_ERROR:
+        return float(forms(core, M).sum())
+    if not _is_small(core, M.m):
+        values, errors = _inverted(core, wanted, *_projection(core, None, wanted))
+        is_cheap = _work_of_solves(core, M.m) < _MOST_TRACE_WORK
+        if errors.sum() <= (_MOST_ERROR if is_cheap else _MOST_TRACE_ERROR) * values.real.sum():
+            return float(values.real.sum())
+        if not is_cheap:
+            raise NumericalError("the degrees of freedom are lost in rounding")
+    return float(entries(core, None, 0.0, wanted).real.sum())
 
 
 def forms(core: Core, M: Rows) -> Array:

@@ -7,6 +7,7 @@ import numpy as np
 from .._compiled.jit import Array
 from .._compiled.vectors import EPS, noise
 from .._operators.base import Operator
+from .._operators.checks import with_precision
 from .._sparse.rows import Rows
 
 SINGLE = float(np.finfo(np.float32).eps)
@@ -62,3 +63,10 @@ def product_precision(A: Operator) -> float:
     x = noise(A.shape[1], 1, np.promote_types(A.dtype, np.float64))
     image = A.forward(x)
     return SINGLE if A.norms(3 * A.forward(x / 3) - image) > 1e-11 * A.norms(image) else EPS
+
+
+def keeping_precision(K: Operator, *parts: Operator) -> Operator:
+    """Return K in a single type if a part computes in single, which doubles in K would hide."""
+    if precision_of(K) == EPS and any(product_precision(part) > EPS for part in parts):
+        return K.twin(dtype=with_precision(K.dtype, np.dtype(np.float32)))
+    return K

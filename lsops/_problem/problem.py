@@ -29,7 +29,7 @@ from .._operators.storage import Storage
 from .._sparse.rows import Rows
 from .arrangement import Arrangement
 from .missing import Unused, alike_columns, blanked, by_rows, incomplete_rows
-from .precision import data_precision, precision_of, product_precision
+from .precision import data_precision, keeping_precision, precision_of, product_precision
 from .right_hand_sides import NO_AXES, Axes, one_or_each, read_axes, read_b, with_c
 from .weights import Whitener, read_weights, unweighted
 
@@ -69,7 +69,7 @@ class Problem:
     @cached_property
     def weighted(self) -> Operator:
         """SA, in double precision where it is stored."""
-        A, S = self.A.in_precision(np.dtype(np.float64)), self.S
+        A, S = keeping_precision(self.A.in_precision(np.dtype(np.float64)), self.A), self.S
         if not S.is_matrix:
             A = A if S.root is None else A.weighted(S.root)
         elif A.storage.has_matrix:

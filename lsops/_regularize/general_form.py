@@ -2,6 +2,7 @@
 
 import math
 from dataclasses import replace
+from functools import partial
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -9,14 +10,12 @@ import numpy as np
 from .._compiled.jit import Array, plain
 from .._compiled.vectors import column_norms
 from .._direct import uncertainty
-from .._direct.cores.cholesky import CholeskyCore
 from .._errors import NumericalError
 from .._lstsq.planned import PlannedSolver
 from .._operators.composite import with_damping
 from .._optimize.bounds.route import solve_bounded
 from .._plan.plan import Plan
 from .._problem.problem import Problem
-from .._problem.weights import unweighted
 from .._solvers.base import Answer
 from .family import Family, Path
 from .penalized import Penalized
@@ -118,12 +117,7 @@ class Factored(GeneralForm):
             norms = np.concatenate([column_norms(part) for part in np.split(R, cuts)])
             fit = Fit(X, norms[0] / F.problem.unit, norms[1:] / F.problem.unit / damps)
         if self.rule == "gcv":
-            rows = F.problem.equations.slice(0, m)
-            if isinstance(core, CholeskyCore) and not F.is_wide:
-                leverages = uncertainty.forms(core, rows)
-            else:
-                leverages = uncertainty.leverage(F.accurate.core, rows, unweighted(m))
-            return fit._replace(edf=float(leverages.sum()))
+            return fit._replace(edf=uncertainty.trace(F.tall.core, F.problem.equations.slice(0, m)))
         if self.rule == "reml":
             self.unpenalized = F.rank - self._prior.rank
             return fit._replace(logdet=F.logdet() - self._prior.logdet(damps))
@@ -157,11 +151,12 @@ class Iterated(GeneralForm):
             raise NumericalError(f"{self.itn} steps were not enough")
         problem, X = model.at(damps), self._nearest(damps)
         fit = self._measured(np.pad(X, ((0, 0), (0, self._B.shape[1] - X.shape[1]))))
-        allowed = self._allowed(damps, fit) if X.any() else self._rtol * model.size / 100
+        within = partial(self._allowed, damps, precision=problem.product_precision)
+        allowed = within(fit) if X.any() else self._rtol * model.size / 100
         for _ in range(3):  # as the error that is allowed depends on x
             answer, error = self._improved(problem, damps, fit.X, allowed / 2)
             self.itn, fit = self.itn + answer.itn, self._measured(answer.x)
-            if error <= (allowed := self._allowed(damps, fit)) or answer.failure:
+            if error <= (allowed := within(fit)) or answer.failure:
                 break
         self.is_cheap = self.itn - before <= _FEW_STEPS or model.is_trifle(self.itn)
         if not error <= allowed:
@@ -172,10 +167,10 @@ class Iterated(GeneralForm):
             self.unpenalized = max((answer.rank or len(X)) - self._prior.rank, 0)
         return self._with_traces(problem, damps, fit)
 
-    def _allowed(self, damps: Array, fit: Fit) -> float:
+    def _allowed(self, damps: Array, fit: Fit, precision: float) -> float:
         """Return the error in the fit that keeps that in Lx within the tolerance."""
         penalty = float(np.hypot.reduce(damps * fit.solution_norms))
-        floor = max(_ROUNDING, 30 * self.model.problem.product_precision) * self.model.size
+        floor = max(_ROUNDING, 30 * precision) * self.model.size
         return max(self._rtol * penalty, floor)
 
     def _improved(

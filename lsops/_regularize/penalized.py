@@ -7,6 +7,7 @@ import numpy as np
 
 from .._compiled.jit import Array
 from .._compiled.lazy import cached_property
+from .._compiled.vectors import norm
 from .._operators.algebra import multiple
 from .._operators.base import Operator
 from .._operators.composite import Stacked
@@ -14,6 +15,7 @@ from .._operators.probing import frobenius
 from .._plan.constants import Price
 from .._plan.costs import Costs
 from .._plan.plan import Plan
+from .._problem.precision import keeping_precision
 from .._problem.problem import Problem
 from .._problem.region import Region
 from .._solvers.base import Settings
@@ -35,9 +37,15 @@ class Penalized:
 
     @cached_property
     def balance(self) -> Array:
-        """The dampings that make each penalty as large as A."""
-        sizes = np.array([frobenius(L) or 1.0 for L in self.penalties])
-        return (frobenius(self.problem.weighted) or 1.0) / sizes
+        """The dampings that make each penalty as large as the columns of A that it acts on."""
+        A, whole = self.problem.storage, frobenius(self.problem.weighted) or 1.0
+
+        def size(L: Operator) -> float:
+            if not (A.has_norms and L.storage.has_norms):
+                return whole
+            return norm(A.column_norms * (L.storage.column_norms > 0)) or whole
+
+        return np.array([size(L) / (frobenius(L) or 1.0) for L in self.penalties])
 
     @cached_property
     def least_balance(self) -> float:
@@ -69,7 +77,8 @@ class Penalized:
 def stack(penalties: list[Operator], damps: Array, *above: Operator) -> Operator:
     """Return the penalties, each times its damping, under any other rows."""
     pairs = zip(penalties, damps.tolist(), strict=True)
-    return Stacked([*above, *(multiple(L, damp) for L, damp in pairs)])
+    K = Stacked([*above, *(multiple(L, damp) for L, damp in pairs)])
+    return keeping_precision(K, *above, *penalties)
 
 
 class Outcome(NamedTuple):

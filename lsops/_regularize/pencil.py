@@ -50,7 +50,7 @@ class Pencil:
         problem, given = pencil.problem, (settings.memory, settings.analyses)
         if not (can_afford_factor(problem, steps, *given) and can_factor(problem)):
             return None
-        pencil.problem = with_entries(problem)
+        pencil.problem = Problem.bare(with_entries(problem).weighted)
         return pencil
 
     @cached_property

@@ -8,6 +8,8 @@ import numpy as np
 
 from .._compiled.jit import Array
 from .._operators.columns import columns_of
+from .._problem.precision import keeping_precision
+from ..precond._circulant import circulant
 from . import rules
 from .family import Family, Path
 from .general_form import Bounded, Factored, GeneralForm, Iterated
@@ -20,6 +22,7 @@ from .standard_form import StandardForm
 
 _SMALL_SVD, _DENSE_SVD = 3e7, 2e9  # m·n·min(m, n)
 _TRIAL_STEPS = 150  # in standard form, which needs about as many as x has degrees of freedom
+_LEAST_GAIN = 8.0  # of a preconditioner, that makes up for a solve at each damping
 _EDF_SAMPLES = 5000  # probes times degrees of freedom, for an error of 2%
 
 
@@ -32,13 +35,13 @@ def solve_quadratic(
         held = solve_quadratic(model, None, free.damps[free.chosen, None], noise, memory)
         gcv = None if free.gcv is None else free.gcv[free.chosen, None]
         return held._replace(itn=free.itn + held.itn, failure=free.failure or held.failure, gcv=gcv)
-    itn = 0
+    used: set[Family] = set()
     for family in _families(model, rule, damps, memory):
         if damps is not None:
             choice = _among(family, damps, noise)
         else:
             choice = (Newton(family) if family.start.size > 1 else Search(family, noise)).run()
-        itn += family.itn
+        used.add(family)
         if not choice.is_cut_short:
             break
     path, chosen, failure, _ = choice
@@ -47,15 +50,15 @@ def solve_quadratic(
         is_spoilt = family.is_spoilt(path)
         is_spoilt[chosen + 1 :] &= damps is not None
         if is_spoilt.any() and not choice.is_cut_short:
-            general = _general(model, None)
+            used.add(general := _general(model, None))
             failure = general.measure(path.damps[is_spoilt]).failure or failure
-            X[:, is_spoilt], itn = general.solutions(path.damps[is_spoilt]), itn + general.itn
+            X[:, is_spoilt] = general.solutions(path.damps[is_spoilt])
     if rule == "gcv":
         with np.errstate(over="ignore"):
             gcv = (path.residual_norms / rules.freedom(family, path)) ** 2
     if path.edf is not None and family.is_exact and not failure:
         edf = float(path.edf[chosen])
-    norms = path.residual_norms, path.solution_norms
+    norms, itn = (path.residual_norms, path.solution_norms), sum(one.itn for one in used)
     return Outcome(path.damps, X, *norms, chosen, itn, failure, gcv, edf)
 
 
@@ -69,7 +72,7 @@ def _families(
         yield _general(model, rule)
         return
     if model.is_ridge and not needs_traces:
-        yield Projected(model, rule, None, damps, memory, model.limit)
+        yield from _for_ridge(model, rule, damps, memory)
         return
     p = max(n, model.penalties[0].shape[0])
     is_dense = storage.has_matrix and 10 * (storage.entry_count or 0) > m * n
@@ -82,11 +85,26 @@ def _families(
     if is_small and (model.is_ridge or form is not None):
         yield Decomposed(model, rule, form)
     elif model.is_ridge:
-        yield Projected(model, rule, None, damps, memory, model.limit)
+        yield from _for_ridge(model, rule, damps, memory)
         return
     elif form is not None:
         yield Projected(model, rule, form, damps, memory, min(model.limit, _TRIAL_STEPS))
     yield _general(model, rule)
+
+
+def _for_ridge(
+    model: Penalized, rule: str | None, damps: Array | None, memory: float
+) -> Iterator[Family]:
+    """Bidiagonalize. On an image, leave that if it is slow and a preconditioner would be fast."""
+    A, family = model.problem.weighted, Projected(model, rule, None, damps, memory, model.limit)
+    if damps is None and len(A._grid or ()) > 1 and model.limit > _TRIAL_STEPS:
+        family.limit = _TRIAL_STEPS
+        yield family
+        if circulant(A, damp=family.start[0] / _TRIAL_STEPS / 10).gain > _LEAST_GAIN:
+            yield Iterated(model, rule)
+            return
+        family.limit = model.limit
+    yield family
 
 
 def _pencil(model: Penalized, steps: float) -> Pencil | None:
@@ -120,12 +138,14 @@ def degrees_of_freedom(model: Penalized, damps: Array, x: Array) -> float:
         if not free.any():
             return 0.0
         A, *penalties = (
-            columns_of(K, free, ones) for K in (model.problem.weighted, *model.penalties)
+            keeping_precision(columns_of(K, free, ones), K)
+            for K in (model.problem.weighted, *model.penalties)
         )
         problem = replace(model.problem, A=A.cached())
         model = replace(model, problem=problem, penalties=penalties, region=None, plan=None)
-    if (pencil := _pencil(model, 10 * Pencil.NEEDED)) is not None:
-        return Factored(model, "gcv", pencil).fit(damps).edf
+    pencil = _pencil(model, 10 * Pencil.NEEDED)
+    if pencil is not None and not (fit := Factored(model, "gcv", pencil).fit(damps)).failure:
+        return fit.edf
     edf = Iterated(model, "gcv", 2).fit(damps).edf
     count = min(_EDF_SAMPLES / max(edf, 1), 64)
     return Iterated(model, "gcv", math.ceil(count)).fit(damps).edf if count > 2 else edf

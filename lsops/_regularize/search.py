@@ -16,7 +16,8 @@ _DECADE = math.log(10)
 _MARGIN = math.log(3)  # by which the path must pass a choice for that to stand
 _CORNER_MARGIN = math.log(60)  # below which the L-curve bends only for its rounding
 _CLOSE = 2e-3  # in log damp: a step that ends the search
-_FLAT = 1e-4  # a change in the deviance
+_FLAT, _CLEAR = 1e-4, 20.0  # changes in the deviance
+_FINE = 1.01 * _DECADE / 16  # the spacing at which the curvature of the L-curve is resolved
 _IMMATERIAL = 1e-6  # the root of the penalty, beside the residual
 _ROUNDING = 1e-14  # of b
 _SAFETY = 3.0  # on an extrapolation
@@ -147,7 +148,8 @@ class Search:
             gain = min(gain, self._tail(values, end))  # near interpolation, the terms cancel
         if values[end] - gain > values[best]:
             return False
-        return distance < _MARGIN or family.is_cheap
+        is_clear = distance >= _MARGIN or values[end] > values[best] + _CLEAR
+        return family.is_cheap or not is_clear
 
     def _is_limit(self, path: Path, end: int) -> bool:
         """Say whether the fit has become that of infinite damping, or of none."""
@@ -183,7 +185,11 @@ class Search:
         family, logs = self._family, self._logs
         if family.rule == "discrepancy":
             return self._nearer_noise(path, chosen)
-        if family.rule == "lcurve" or not self._refines or chosen == logs.size - 1:
+        if family.rule == "lcurve":
+            near = logs[max(chosen - 3, 0) : chosen + 4]
+            widest = int(np.argmin(gaps := np.diff(near)))
+            return near[widest] + gaps[widest] / 2 if -gaps[widest] > _FINE else None
+        if not self._refines or chosen == logs.size - 1:
             return None
         values = rules.scores(family, path)
         if (log := _nearer_minimum(logs, values, chosen)) is not None:

@@ -21,7 +21,7 @@ class Newton:
 
     def __init__(self, family: Family) -> None:
         self._family, self._width = family, 0.01 if family.is_exact else 0.05
-        self._obstacle = ""
+        self._noise, self._obstacle = 1e-6 if family.is_exact else 10 * _FLAT, ""  # in a score
 
     def run(self) -> Choice:
         family = self._family
@@ -40,19 +40,42 @@ class Newton:
             step, free = np.zeros(here.size), ~is_flat
             curvatures, V = np.linalg.eigh(hessian[np.ix_(free, free)])
             step[free] = -V @ (V.T @ gradient[free] / np.maximum(abs(curvatures), 1e-12))
-            if abs(step).max() < _CLOSE or (there := self._downhill(here, step)) is None:
-                is_settled = abs(step).max() < 10 * _CLOSE or -gradient @ step < 50 * _FLAT
+            size = abs(step).max()
+            if size >= _CLOSE and (there := self._downhill(here, step)) is not None:
+                trail.append(there)
+                if size**2 >= _CLOSE:  # or else the next step is within it
+                    continue
+            if (there := self._off_plateaus(trail[-1], is_flat)) is None:
+                is_settled = size**2 < _CLOSE or -gradient @ step < 50 * _FLAT
                 return self._verdict(trail, is_flat, bool(is_settled))
             trail.append(there)
-            if abs(step).max() ** 2 < _CLOSE:  # as the convergence is quadratic
-                return self._verdict(trail, is_flat, True)
         return self._verdict(trail, np.zeros(here.size, bool), False)
 
+    def _inwards(self, here: Array, k: int) -> Array:
+        """Return a long step of one damping towards its start."""
+        return np.copysign(_LONGEST, np.log(self._family.start[k]) - here[k]) * np.eye(here.size)[k]
+
+    def _off_plateaus(self, here: Array, is_flat: Array) -> Array | None:
+        """Walk each damping that has no slope back past its start, and return any better place."""
+        for k in np.flatnonzero(is_flat).tolist():
+            stride, distance = self._inwards(here, k), np.log(self._family.start[k]) - here[k]
+            for count in range(2, int(abs(distance) / _LONGEST) + 6):
+                changes = self._changes(walk := here + np.outer(np.arange(count), stride))
+                if changes[-1] > 1:
+                    break
+            if changes.min() < -self._noise:
+                return walk[changes.argmin()]
+        return None
+
     def _verdict(self, trail: list[Array], is_flat: Array, is_settled: bool) -> Choice:
-        family, name = self._family, str(self._family.rule).upper()
+        family, name, here = self._family, str(self._family.rule).upper(), trail[-1]
         path, failure = family.measure(np.exp(trail)), ""
-        if is_flat.any():
-            k = int(is_flat.argmax())
+
+        def is_limit(k: int) -> bool:  # rather than a minimum that is only shallow
+            beyond = self._changes(here - np.outer([0, 1, 2], self._inwards(here, k)))[-1]
+            return not self._noise < beyond < np.inf
+
+        if (k := next(filter(is_limit, np.flatnonzero(is_flat).tolist()), None)) is not None:
             way = "grows without limit" if path.damps[-1, k] > family.start[k] else "vanishes"
             failure = f"{name} has no interior minimum, but falls as the damping of L[{k}] {way}"
         elif not is_settled:

@@ -27,7 +27,7 @@ _FIRST_SLOPE = 0.7  # of the residual against the damping, in logarithms
 _SHORT = 0.01  # a step too short for a secant of its own
 _TRIES = 100
 _REACH = 1e8  # the most that the damping may differ from the first guess
-_TINY = 1e-300
+_TINY, _RANGE = 1e-300, 1e50
 _FLAT = 1e-6  # of the squared residual's distance from the noise: a penalty that no longer matters
 
 
@@ -51,6 +51,11 @@ def solve_sparse(
     model: Penalized, penalty: str, damps: Array | None, noise: float | None
 ) -> Outcome:
     """Solve for each row of `damps`, or else find the damping whose residual is `noise`."""
+    sizes = model.size, frobenius(model.problem.weighted) or 1.0
+    if not all(1 / _RANGE < size < _RANGE for size in sizes):
+        raise ValueError(
+            f"penalty={penalty!r} needs the norms of A and b within 1e±50; rescale them"
+        )
     admm = Admm(model, [_grouped(model, L, penalty) for L in model.penalties])
     if damps is None:
         assert noise is not None

@@ -114,7 +114,7 @@ class Projected(Spectral):
         limit: int,
     ) -> None:
         super().__init__(model, rule, form)
-        K, self._limit = self._K, limit
+        K, self.limit = self._K, limit
         itemsize = 16 if "c" in (K.dtype.kind, self._b.dtype.kind) else 8
         capacity = int(min(memory / itemsize / max(K.shape[1], 1), limit))
         self._process = Bidiagonal(K, self._b, capacity, keeps_all=given is None)
@@ -136,7 +136,7 @@ class Projected(Spectral):
     def _advance(self) -> bool:
         """Take some more steps, if any are left."""
         before = self.itn
-        steps = min(self._limit, 8 + before + before // (16 if self._probes is None else 6))
+        steps = min(self.limit, 8 + before + before // (16 if self._probes is None else 6))
         for each in filter(None, (self._iterates or self._process, self._probes)):
             each.extend(steps)
         self.itn = max(each.steps for each in filter(None, (self._process, self._probes)))

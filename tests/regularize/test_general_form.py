@@ -8,6 +8,7 @@ from unittest import mock
 import numpy as np
 import pylops
 import pytest
+import scipy.fft
 import scipy.optimize
 import scipy.sparse as sp
 from helpers import dense, error, matrix_free, normal
@@ -313,3 +314,58 @@ def test_a_list_of_rows_is_one_penalty():
 def test_bad_arguments(options, complaint):
     with pytest.raises(ValueError, match=complaint):
         lsops.regularize(np.eye(3), np.ones(3), **options)
+
+
+@pytest.mark.parametrize("unit", [1, 1e-2, 1e4])
+@pytest.mark.parametrize("seed", range(3))
+def test_the_units_of_a_random_slope_do_not_matter(unit, seed):
+    rng = np.random.default_rng(seed)
+    Z, t = np.eye(20)[rng.integers(20, size=500)], rng.normal(size=(500, 1))
+    A, penalties = np.c_[Z, t * Z, t**0, t], np.split(np.eye(40, 42), 2)
+    b = A[:, :40] @ rng.normal(0, np.repeat([0.3, 3], 20)) + rng.normal(size=500)
+    fit = lsops.regularize(A * np.repeat([1, unit, 1], [20, 20, 2]), b, L=penalties)
+    truth = Truth(A, b, penalties)
+    best = scipy.optimize.minimize(lambda u: truth.score("gcv", np.exp(u)), [1, -1])
+    assert fit.converged and truth.score("gcv", fit.damp / [1, unit]) < best.fun + 1e-3
+
+
+@pytest.mark.parametrize("route", ["default", "iterated"])
+@pytest.mark.parametrize("options", [{"L": differences(30)}, {"bounds": (-9, 9)}])
+def test_an_operator_that_computes_in_single_precision(route, options, rng):
+    K, b = normal(rng, (50, 30), "f"), normal(rng, 50, "f")
+    A = LinearOperator(
+        K.shape, lambda x: K @ x.astype("f"), lambda y: K.T @ y.astype("f"), dtype="f"
+    )
+    fit = by(route, A, b, damps=[1], **options)
+    x, edf, _, _ = Truth(K, b, [options.get("L", np.eye(30))]).at(1)
+    assert fit.converged and error(fit.x, x) < 1e-3 and fit.edf == pytest.approx(edf, rel=1e-4)
+
+
+@pytest.mark.parametrize("route", ROUTES)
+def test_the_corner_does_not_depend_on_the_route(route, rng):
+    A = sp.random_array((300, 80), density=0.1, rng=rng) * 10 ** rng.uniform(-2, 2, 80)
+    b = A @ np.sin(np.arange(80) / 9) + rng.normal(size=300)
+    (U, sigmas, _), t = np.linalg.svd(dense(A), False), np.linspace(-5, 5, 2001)
+    c = U.T @ b / (sigmas**2 + np.exp(2 * t)[:, None])
+    misfits = b @ b - np.sum((U.T @ b) ** 2) + np.exp(4 * t) * (c**2).sum(axis=1)
+    dx, dy = np.gradient(np.log([misfits, (c**2) @ sigmas**2]), t, axis=1)
+    curvature = (dx * np.gradient(dy, t) - dy * np.gradient(dx, t)) / np.hypot(dx, dy) ** 3
+    fit = by(route, A, b, L=sp.eye_array(80), rule="lcurve")
+    assert np.interp(np.log(fit.damp), t, curvature) > 0.95 * curvature[t > -2].max()
+
+
+def test_a_slow_bidiagonalization_gives_way_on_a_grid(rng):
+    symbol = np.exp(-np.add.outer(*[np.linspace(0, 2.5, 48) ** 2] * 2))
+
+    def blur(x):
+        return scipy.fft.idctn(symbol * scipy.fft.dctn(x.reshape(48, 48))).ravel()
+
+    A, errors = (
+        LinearOperator((48 * 48,) * 2, blur, blur, dtype=float),
+        rng.normal(0, 1e-4, 48 * 48),
+    )
+    b, noise = A @ rng.normal(size=48 * 48) + errors, np.linalg.norm(errors)
+    fit = lsops.regularize(A, b, noise=noise, grid=(48, 48))
+    filters = symbol / (symbol**2 + fit.damp**2)
+    x = scipy.fft.idctn(filters * scipy.fft.dctn(b.reshape(48, 48))).ravel()
+    assert fit.converged and fit.itn < 400 and error(fit.x, x) < 1e-5
