@@ -50,7 +50,7 @@ def deblurring(n: int, width: float) -> Job:
     A = sl.LinearOperator((N, N), blur, blur, dtype=float)
     return (
         lambda: np.exp(optimize.brentq(excess, np.log(0.005), 0, xtol=0.01)),
-        lambda: lsops.regularize(A, b, L=L, noise=noise, grid=(n, n)).damp,
+        lambda: lsops.regularize(A, b, L=L, noise=noise).damp,
     )
 
 

@@ -22,7 +22,7 @@ from operator_bounds import blur, observed, tomography
 
 import lsops
 
-SIDE, RTOL = 128, 1e-4
+SIDE, RTOL = 128, 1e-5
 GRID = SIDE, SIDE
 PATIENCE = 20  # times our own time
 

@@ -26,7 +26,7 @@ _ROUNDING = 1e-14  # of b
 _TIGHTEST = 1e-13  # of the tolerances that an iteration is asked for
 _SMOOTH = 1e-4  # the relative error in Lx with which a score is smooth enough
 _SIMILAR = 2.0  # the ratio of dampings that can share a preconditioner
-_FEW_STEPS = 40
+_FEW_STEPS, _LONG_ROWS = 40, 10
 
 
 class Fit(NamedTuple):
@@ -117,7 +117,12 @@ class Factored(GeneralForm):
             norms = np.concatenate([column_norms(part) for part in np.split(R, cuts)])
             fit = Fit(X, norms[0] / F.problem.unit, norms[1:] / F.problem.unit / damps)
         if self.rule == "gcv":
-            return fit._replace(edf=uncertainty.trace(F.tall.core, F.problem.equations.slice(0, m)))
+            # The leverages of all the rows sum to the rank, and long rows are slow to sum over.
+            core, K = F.tall.core, F.problem.equations
+            data, penalty = K.slice(0, m), K.slice(m, K.m)
+            if data.profile.products < _LONG_ROWS * (penalty.profile.products + core.nnz):
+                return fit._replace(edf=uncertainty.trace(core, data))
+            return fit._replace(edf=F.rank - uncertainty.trace(core, penalty))
         if self.rule == "reml":
             self.unpenalized = F.rank - self._prior.rank
             return fit._replace(logdet=F.logdet() - self._prior.logdet(damps))

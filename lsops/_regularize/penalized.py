@@ -1,6 +1,7 @@
 """The problem ``min ‖Ax − b‖² + Σ dampₖ²·R(Lₖx)``, before its dampings are chosen."""
 
 from dataclasses import dataclass, replace
+from itertools import pairwise
 from typing import NamedTuple
 
 import numpy as np
@@ -19,6 +20,9 @@ from .._problem.precision import keeping_precision
 from .._problem.problem import Problem
 from .._problem.region import Region
 from .._solvers.base import Settings
+from .._sparse.rows import Rows
+
+_WIDEST_STENCIL = 30
 
 
 @dataclass(frozen=True)
@@ -79,6 +83,22 @@ def stack(penalties: list[Operator], damps: Array, *above: Operator) -> Operator
     pairs = zip(penalties, damps.tolist(), strict=True)
     K = Stacked([*above, *(multiple(L, damp) for L, damp in pairs)])
     return keeping_precision(K, *above, *penalties)
+
+
+def implied_grid(penalties: list[Operator]) -> tuple[int, ...] | None:
+    """Guess the shape of x from the distances between the unknowns that differences compare."""
+    if grid := max((L._grid or () for L in penalties), key=len):
+        return grid
+    n, strides = penalties[0].shape[1], [1]
+    samples = [L.storage.matrix.sampled() for L in penalties if L.storage.has_matrix]
+    if not samples or (rows := Rows.stacked(*samples)).profile.longest > _WIDEST_STENCIL:
+        return None
+    firsts = rows.indices[np.repeat(rows.indptr[:-1], rows.lengths())]
+    for distance in np.unique(rows.indices - firsts).tolist():
+        if distance > 4 * strides[-1] and n % distance == distance % strides[-1] == 0:
+            strides.append(distance)
+    shape = [outer // inner for inner, outer in pairwise([*strides, n])]
+    return tuple(shape[::-1]) if len(shape) > 1 else None
 
 
 class Outcome(NamedTuple):

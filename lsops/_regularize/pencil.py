@@ -30,8 +30,9 @@ SQUARED = 1e-6  #: the relative error with which Cholesky still serves
 class Pencil:
     """The penalties of a model, under the rows `above`."""
 
-    #: The iterations that a factorization is worth: to solve, and to be spared random estimates.
-    CHEAP, NEEDED = 100, 600
+    #: The iterations that a factorization is worth: beside one bidiagonalization for all values,
+    #: beside a solve for each, and beside a solve with probes.
+    TRIVIAL, CHEAP, NEEDED = 20, 100, 600
 
     def __init__(self, above: list[Operator], model: Penalized, settings: Settings) -> None:
         self._balance, self._settings = model.balance, settings

@@ -20,7 +20,7 @@ from .several import Newton
 from .spectral import Decomposed, Projected, Spectral
 from .standard_form import StandardForm
 
-_SMALL_SVD, _DENSE_SVD = 3e7, 2e9  # m·n·min(m, n)
+_SMALL_SVD, _DENSE_SVD = 3e7, 2.5e8  # m·n·min(m, n)
 _TRIAL_STEPS = 150  # in standard form, which needs about as many as x has degrees of freedom
 _LEAST_GAIN = 8.0  # of a preconditioner, that makes up for a solve at each damping
 _EDF_SAMPLES = 5000  # probes times degrees of freedom, for an error of 2%
@@ -78,7 +78,7 @@ def _families(
     is_dense = storage.has_matrix and 10 * (storage.entry_count or 0) > m * n
     is_small = m * p * min(m, p) <= (_DENSE_SVD if is_dense else _SMALL_SVD)
     is_small &= not storage.is_streamed and (damps is None or len(damps) > 3)
-    if not is_small and (pencil := _pencil(model, Pencil.CHEAP)) is not None:
+    if not is_small and (pencil := _pencil(model, Pencil.TRIVIAL)) is not None:
         yield Factored(model, rule, pencil)
         return
     form = None if model.is_ridge or not (is_small or p == n) else StandardForm.of(model)
@@ -95,12 +95,16 @@ def _families(
 def _for_ridge(
     model: Penalized, rule: str | None, damps: Array | None, memory: float
 ) -> Iterator[Family]:
-    """Bidiagonalize. On an image, leave that if it is slow and a preconditioner would be fast."""
+    """Bidiagonalize, but leave a slow search if a factor or a preconditioner would be fast."""
     A, family = model.problem.weighted, Projected(model, rule, None, damps, memory, model.limit)
-    if damps is None and len(A._grid or ()) > 1 and model.limit > _TRIAL_STEPS:
+    if damps is None and model.limit > _TRIAL_STEPS:
         family.limit = _TRIAL_STEPS
         yield family
-        if circulant(A, damp=family.start[0] / _TRIAL_STEPS / 10).gain > _LEAST_GAIN:
+        if A.storage.has_matrix and (pencil := _pencil(model, Pencil.TRIVIAL * 2)) is not None:
+            yield Factored(model, rule, pencil)
+            return
+        damp = family.start[0] / _TRIAL_STEPS / 10
+        if len(A._grid or ()) > 1 and circulant(A, damp=damp).gain > _LEAST_GAIN:
             yield Iterated(model, rule)
             return
         family.limit = model.limit

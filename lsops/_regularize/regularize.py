@@ -22,7 +22,7 @@ from .._problem.problem import Problem, read_like, read_problem
 from .._problem.region import read_region
 from .._solvers.base import Settings
 from .inverse import RegularizedInverse
-from .penalized import Penalized
+from .penalized import Penalized, implied_grid
 from .quadratic import degrees_of_freedom, solve_quadratic
 from .rules import RULES
 from .sparsity import default_penalty, solve_sparse
@@ -193,6 +193,8 @@ def regularize(
         given.require_one_column()
         penalties, is_list = _read_penalties(given, L, penalty)
         is_ridge = L is None and penalty == "l2"
+        if L is not None and not (given.A._grid or given.A.storage.has_entries):
+            given = replace(given, A=given.A.twin(_grid=implied_grid(penalties)))
         damps = None if damps is None else _read_damps(damps, len(penalties), is_list)
         rule, noise = _read_rule(rule, noise, penalty, len(penalties), damps is not None)
         region, b = read_region(given, bounds, None), given.weighted_b

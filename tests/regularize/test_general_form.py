@@ -18,6 +18,7 @@ from numpy.testing import assert_allclose
 from scipy.sparse.linalg import LinearOperator
 
 import lsops
+from lsops._regularize.penalized import implied_grid
 
 NO_SVD = {"quadratic._SMALL_SVD": 0, "quadratic._DENSE_SVD": 0}
 NO_FACTOR = {"quadratic._pencil": lambda model, steps: None}
@@ -369,3 +370,10 @@ def test_a_slow_bidiagonalization_gives_way_on_a_grid(rng):
     filters = symbol / (symbol**2 + fit.damp**2)
     x = scipy.fft.idctn(filters * scipy.fft.dctn(b.reshape(48, 48))).ravel()
     assert fit.converged and fit.itn < 400 and error(fit.x, x) < 1e-5
+
+
+@pytest.mark.parametrize("order", [1, 2])
+def test_differences_imply_their_grid(order):
+    penalties = [lsops.operator(L) for L in along_axes(12, 20, order)]
+    assert implied_grid(penalties) == implied_grid([lsops.vstack(penalties)]) == (12, 20)
+    assert implied_grid([lsops.operator(differences(240, order))]) is None
