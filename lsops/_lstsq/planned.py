@@ -71,7 +71,8 @@ class PlannedSolver(Solver):
         """Start from x0, and again from zero if that may have left a trace in x."""
         if x0 is None or problem.is_wide or problem.B is not None:
             return self._run(problem, rtol, None)
-        answer = self._run(problem, rtol, x0 * problem.b.any(axis=0))  # b = 0 needs an exact 0
+        x0 = x0 * (problem.A.norms(problem.b) > 0)  # b = 0 needs an exact 0
+        answer = self._run(problem, rtol, x0)
         may_keep_null_part = self.settings.min_norm and answer.rank is None
         if answer.plan.method not in ITERATIONS or not (answer.failure or may_keep_null_part):
             return answer

@@ -11,7 +11,7 @@ from .._operators.columns import columns_of
 from .._problem.precision import keeping_precision
 from ..precond._circulant import circulant
 from . import rules
-from .family import Family, Path
+from .family import Family
 from .general_form import Bounded, Factored, GeneralForm, Iterated
 from .penalized import Outcome, Penalized
 from .pencil import Pencil
@@ -21,7 +21,7 @@ from .spectral import Decomposed, Projected, Spectral
 from .standard_form import StandardForm
 
 _SMALL_SVD, _DENSE_SVD = 3e7, 2.5e8  # m·n·min(m, n)
-_TRIAL_STEPS = 150  # in standard form, which needs about as many as x has degrees of freedom
+_TRIAL_STEPS = 150  # of a bidiagonalization, which needs more as x has more degrees of freedom
 _LEAST_GAIN = 8.0  # of a preconditioner, that makes up for a solve at each damping
 _EDF_SAMPLES = 5000  # probes times degrees of freedom, for an error of 2%
 
@@ -126,7 +126,7 @@ def _general(model: Penalized, rule: str | None) -> GeneralForm:
 def _among(family: Family, damps: Array, noise: float) -> Choice:
     """Choose one of the given values, which is the last if there is no rule."""
     order = np.unique(-damps, axis=0, return_index=True)[1]
-    falling: Path = family.measure(damps[order])  # so that each solve starts from the one before
+    falling = family.measure(damps[order])  # so that each solve starts from the one before
     path = family.measure(damps)
     if path.failure or family.rule is None:
         return Choice(path, len(damps) - 1, path.failure, bool(path.failure))

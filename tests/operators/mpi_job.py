@@ -64,6 +64,17 @@ def front_door(A, b, root):
     check(lsops.lstsq(spread, b[mine], constraints=(B, c), rtol=1e-11).x, least_norm(A, B, b, c))
 
 
+def regularization(A):
+    x = np.ones(A.shape[1])
+    b = A @ x + np.random.default_rng(0).normal(size=A.shape[0])
+    spread, sigmas = lsops.mpi.rows(A[mine]), np.linalg.svd(dense(A), compute_uv=False)
+    bounded = {"damps": [2, 1], "bounds": (-99, 99)}
+    for options in {}, {"rule": "reml"}, {"noise": 20.0}, {"M": "diagonal"}, bounded:
+        fit = lsops.regularize(spread, b[mine], rtol=1e-10, **options)
+        check(fit.x, lapack(A, b, fit.damp))
+        assert fit.edf == pytest.approx(np.sum(sigmas**2 / (sigmas**2 + fit.damp**2)), rel=0.2)
+
+
 def failures(A, b):
     spread, is_last = lsops.mpi.rows(A[mine]), comm.rank == comm.size - 1
     blamed = f"on rank {comm.size - 1}: "
@@ -125,6 +136,7 @@ if __name__ == "__main__":
     solvers(random_sparse(rng, 300, 130, complex, 0.02), normal(rng, 300))
     front_door(deficient(rng, 300, 60, 57), normal(rng, 300), rng.uniform(0.5, 2, 300))
     failures(random_sparse(rng, 300, 130), normal(rng, 300))
+    regularization(random_sparse(rng, 300, 40))
     inputs(random_sparse(rng, 300, 20), normal(rng, 300))
     large_messages(random_sparse(rng, 300, 130), normal(rng, 300))
     print("finished")

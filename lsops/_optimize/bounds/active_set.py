@@ -218,7 +218,8 @@ class ActiveSetMethod:
                 f"no x meets the constraints: row {row} contradicts the other rows or the bounds"
             )
         guess = first = model.touching(x)
-        for guess in interior_guesses(best_steps, model, x) if model.residual(x).any() else ():
+        is_fitted = not model.length(model.residual(x))
+        for guess in () if is_fitted else interior_guesses(best_steps, model, x):
             if (point := self._settle(model, guess, 0.0, 2)[0]) is not None:
                 return point
         self.tally.note("a descent from one working set to the next")

@@ -99,7 +99,9 @@ def _solve(
     for column in range(k):
         model, unit, size = scaled_model(K, norms, stacked.b[:, column], region, column, rounding)
         try:
-            start = None if x0 is None or not model.b.any() else unit * x0[:, column % x0.shape[1]]
+            start = None
+            if x0 is not None and model.length(model.b):
+                start = unit * x0[:, column % x0.shape[1]]
             point = method.minimise(model, start)
             if settings.min_norm and point.error <= rtol:
                 point = choose(method, model, point, problem)
