@@ -10,19 +10,22 @@ from .._compiled.jit import Array
 from .._compiled.vectors import noise, norm, reciprocal
 from .._errors import NumericalError
 from .._factor.cholesky.dense import dense_cholesky, suits_dense
+from .._factor.rank import ILL_CONDITIONED
 from .._sparse.rows import Rows
 from .._symbolic.dense_rows import dense_rows
 from .augmented_system import solve_refined
 from .cores.augmented import Augmented
-from .cores.base import Core, Options
+from .cores.base import Core, FactoredCore, Options
 from .cores.cholesky import CholeskyCore, cholesky_core
 from .cores.constrained import Constrained
 from .cores.lu import PetersWilkinson
 from .cores.peeled import peeled_qr_core
 from .cores.qr import qr_core
 from .cores.woodbury import WoodburyUpdate
+from .selected import innermost
 
 _RELIABLE = 1e-3  # the largest contraction for which "auto" stays with Cholesky
+_CHEAP_FLOPS = 1e10  # of a factor that dense rows have filled
 _CLEARLY_REGULAR = 1e-5  # a least singular value that no rounding in TᴴT could feign
 
 
@@ -34,9 +37,17 @@ def make_core(T: Rows, options: Options, is_constraint: Array | None = None) -> 
         # The sparse rows alone may be far worse conditioned than T. Then all must be factored.
         with suppress(NumericalError):
             base = _without_update(T.selected(kept), options.without_rhs(), is_constraint[kept])
-            with blas.suited_to(float(T.n) * np.count_nonzero(is_dense) ** 2):
-                return verified(WoodburyUpdate(base, kept, T, is_constraint, options.rcond))
+            if _can_update(base) or T.m * T.n**2 > _CHEAP_FLOPS:
+                with blas.suited_to(float(T.n) * np.count_nonzero(is_dense) ** 2):
+                    return verified(WoodburyUpdate(base, kept, T, is_constraint, options.rcond))
     return _without_update(T, options, is_constraint)
+
+
+def _can_update(base: Core) -> bool:
+    """Say whether an update is safe, as it decides the rank by norms that light rows escape."""
+    if not isinstance(core := innermost(base), FactoredCore):
+        return True
+    return core.factor.levels is None and core.factor.sigma > ILL_CONDITIONED
 
 
 def verified(core: Core) -> Core:

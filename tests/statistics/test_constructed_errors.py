@@ -206,7 +206,7 @@ def verdict(case):
 
 
 def test_constructed_problems():
-    seeds = [*range(70), 100062, 100128, 100164, 100228, 100700]
+    seeds = [*range(70), 100018, 100062, 100128, 100164, 100228, 100700, 200261, 201058]
     if not settings().derandomize:
         seeds = np.random.default_rng().integers(2**32, size=4000).tolist()
     verdicts = {seed: verdict(Case.draw(seed)) for seed in seeds}
