@@ -13,6 +13,7 @@ from .family import Family, Path
 RULES = ("gcv", "reml", "lcurve", "discrepancy")
 LEAST_FREEDOM = 0.5  # of the residual, below which GCV is a ratio of roundings
 _TINY = 1e-300
+_AMPLE = 0.25  # the share of the degrees of freedom with which it is believed as it stands
 _CHANCE = 1e-3  # that noise takes GCV below its confidence limit
 
 
@@ -58,11 +59,12 @@ def credible_minimum(family: Family, path: Path) -> tuple[int, int]:
     """Return the place of the best score that can be believed, and of the minimum below it.
 
     With few degrees of freedom left, GCV often dips by chance, for a solution that is all noise.
-    So its values are compared by their upper confidence limits.
+    So there, its values are compared by their upper confidence limits.
     """
     limits = values = scores(family, path)
     if family.rule == "gcv":
-        left = np.maximum(freedom(family, path), LEAST_FREEDOM)
+        most = max(_AMPLE * family.model.observations, LEAST_FREEDOM)
+        left = np.clip(freedom(family, path), LEAST_FREEDOM, most)
         quantiles = imported("scipy.special").chdtri(left, 1 - _CHANCE)
         limits = values + family.model.observations * np.log(left / quantiles)
     best = lowest = int(limits.argmin())
