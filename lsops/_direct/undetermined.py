@@ -24,6 +24,7 @@ _BATCH, _PROBES = 64, 8
 _LARGEST_ENTRY = 8.0
 _MOST_ROUNDING = 1e-3  # beside the largest entry of a null vector
 _MOST_DAMPED = 1e-6  # where weakly damped directions make the gains large, and not rounding
+_CANCELLED = 1e-9  # of its terms: what a row that was itself computed may leave of a null vector
 UNDETERMINED = "the data do not determine {}, which other columns can stand in for"
 
 
@@ -42,6 +43,7 @@ def root_mean_squares(samples: Array) -> Array:
 
 def exceeds_rounding(M: Rows, samples: Array, rounding: Array) -> Array:
     """Say which rows of M have a part in some random null vectors, beyond their rounding."""
+    rounding = rounding + _CANCELLED * root_mean_squares(samples)
     return root_mean_squares(M.dot(samples)) > M.magnitudes().dot(rounding[:, None])[:, 0]
 
 
