@@ -113,8 +113,8 @@ class Factored(GeneralForm):
         if R is None:
             fit = self._measured(X)
         else:  # which knows Lx even where the rounding of x swamps it
-            cuts = np.cumsum([m, *(L.shape[0] for L in self.model.penalties)])[:-1]
-            norms = np.concatenate([column_norms(part) for part in np.split(R, cuts)])
+            parts = R[:m], *self.model.by_penalty(R[m:])
+            norms = np.concatenate([column_norms(part) for part in parts])
             fit = Fit(X, norms[0] / F.problem.unit, norms[1:] / F.problem.unit / damps)
         if self.rule == "gcv":
             # The leverages of all the rows sum to the rank, and long rows are slow to sum over.
@@ -205,8 +205,7 @@ class Iterated(GeneralForm):
             edf = self.model.problem.shape[0] - float(np.mean(K.norms(R) ** 2))
             return fit._replace(edf=edf, slopes=np.array([edf]))
         gaps = U[m:].real * (self._prior.projected(damps, U[m:].real) - K.forward(X)[m:]).real
-        cuts = np.cumsum([L.shape[0] for L in self.model.penalties])[:-1]
-        slopes = [part.sum() / U.shape[1] for part in np.split(gaps, cuts)]
+        slopes = [part.sum() / U.shape[1] for part in self.model.by_penalty(gaps)]
         return fit._replace(slopes=np.array(slopes))
 
 

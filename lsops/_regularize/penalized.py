@@ -66,6 +66,10 @@ class Penalized:
         """The norm of b, unless that is zero."""
         return float(self.problem.A.norms(self.problem.b)[0]) or 1.0
 
+    def by_penalty(self, rows: Array) -> list[Array]:
+        """Split an array that has a row for each row of the stacked penalties."""
+        return np.split(rows, np.cumsum([L.shape[0] for L in self.penalties])[:-1])
+
     def is_trifle(self, steps: int) -> bool:
         """Say whether so many iterations take too little time to matter."""
         return steps * Costs(self.problem).iteration < Price.SMALL_SOLVE

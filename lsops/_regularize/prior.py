@@ -44,7 +44,7 @@ class Prior:
         problem = self._problem(self._model.balance)
         if not problem.storage.is_at_hand and self._pencil is None:
             return None
-        return echelon_ranks(with_entries(problem).A, self._model.penalties)
+        return echelon_ranks(with_entries(problem).A, self._model)
 
     @cached_property
     def rank(self) -> int:
@@ -83,12 +83,11 @@ class Prior:
         return answer.x
 
 
-def echelon_ranks(K: Operator, penalties: list[Operator]) -> Array | None:
+def echelon_ranks(K: Operator, model: Penalized) -> Array | None:
     """Count the rows of each part that are not empty, if no two begin in the same column."""
     rows = K.storage.matrix.to_scipy().copy()
     rows.eliminate_zeros()
     is_used = np.diff(rows.indptr) > 0
     if np.bincount(rows.indices[rows.indptr[:-1][is_used]], minlength=1).max() > 1:
         return None
-    cuts = np.cumsum([L.shape[0] for L in penalties])[:-1]
-    return np.array([np.count_nonzero(part) for part in np.split(is_used, cuts)])
+    return np.array([np.count_nonzero(part) for part in model.by_penalty(is_used)])
