@@ -46,7 +46,7 @@ class GeneralForm(Family):
 
     def __init__(self, model: Penalized, rule: str | None) -> None:
         super().__init__(model, rule)
-        self.start, self._prior = model.balance, Prior(model)
+        self.start, self._prior = model.balance, Prior(model, self.is_exact)
         self._fits: dict[tuple[float, ...], Fit] = {}
 
     def fit(self, damps: Array) -> Fit:

@@ -23,10 +23,13 @@ _FIT, _NULL = 1e-9, 1e-2  # the tolerance of a solve, and what is left of a prob
 
 
 class Prior:
-    """It is the precision of x, up to the variance of the noise."""
+    """It is the precision of x, up to the variance of the noise.
 
-    def __init__(self, model: Penalized) -> None:
-        self._model = model
+    Where the determinant of H `is_exact`, so must this be. S never has the larger factor.
+    """
+
+    def __init__(self, model: Penalized, is_exact: bool) -> None:
+        self._model, self._steps = model, math.inf if is_exact else Pencil.NEEDED
         self._projected: Array | None = None  # which the dampings change only if rows overlap
         self._settings = replace(model.settings, analyses=Analyses(), tick=None, log=[])
 
@@ -36,7 +39,7 @@ class Prior:
 
     @cached_property
     def _pencil(self) -> Pencil | None:
-        return Pencil.if_affordable([], self._model, self._settings, Pencil.NEEDED)
+        return Pencil.if_affordable([], self._model, self._settings, self._steps)
 
     @cached_property
     def _ranks(self) -> Array | None:

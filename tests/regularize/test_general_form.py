@@ -377,3 +377,16 @@ def test_differences_imply_their_grid(order):
     penalties = [lsops.operator(L) for L in along_axes(12, 20, order)]
     assert implied_grid(penalties) == implied_grid([lsops.vstack(penalties)]) == (12, 20)
     assert implied_grid([lsops.operator(differences(240, order))]) is None
+
+
+def test_exact_reml_factors_the_penalties_however_cheap_their_products(rng, monkeypatch):
+    """Beside a large A, the stack can be worth a factor where the penalties alone are not."""
+    A, b, penalties = surface(rng)
+
+    def is_cheap(problem, steps, *rest):
+        return problem.shape[0] > len(b) or steps == np.inf
+
+    monkeypatch.setattr("lsops._regularize.pencil.can_afford_factor", is_cheap)
+    fit, truth = lsops.regularize(A, b, L=penalties, rule="reml"), Truth(A, b, penalties)
+    best = scipy.optimize.minimize(lambda t: truth.score("reml", np.exp(t)), [0, 0])
+    assert fit.converged and truth.score("reml", fit.damp) < best.fun + 1e-3
